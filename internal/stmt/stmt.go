@@ -1,0 +1,203 @@
+// Package stmt holds the plain data that passes between the engine and the
+// analyzer, so that neither exposes the other's dependencies.
+package stmt
+
+// Kind says how the engine must treat a statement.
+type Kind uint8
+
+const (
+	// Query is any statement that runs in a transaction and may take its
+	// snapshot. It is the zero value: what is not recognised gets a footprint.
+	Query Kind = iota
+	// Empty is only blanks and comments.
+	Empty
+	// Setting takes no snapshot and touches no table: SET, RESET, SHOW, LISTEN,
+	// UNLISTEN, NOTIFY, CHECKPOINT. SET CONSTRAINTS is a Query.
+	Setting
+	// Lock is LOCK TABLE, which takes no snapshot.
+	Lock
+	// Unwrapped cannot run in a transaction block: VACUUM, CREATE INDEX
+	// CONCURRENTLY, CREATE DATABASE, DISCARD ALL and the like.
+	Unwrapped
+	// Begin is BEGIN or START TRANSACTION.
+	Begin
+	// Commit is COMMIT or END.
+	Commit
+	// Rollback is ROLLBACK or ABORT.
+	Rollback
+	// Savepoint is SAVEPOINT name.
+	Savepoint
+	// Release is RELEASE [SAVEPOINT] name.
+	Release
+	// RollbackTo is ROLLBACK TO [SAVEPOINT] name.
+	RollbackTo
+	// SetTransaction changes the current transaction's modes: SET TRANSACTION,
+	// or SET and RESET of transaction_isolation, _read_only or _deferrable.
+	SetTransaction
+	// Prepare is PREPARE name AS ...
+	Prepare
+	// Execute is EXECUTE name. EXECUTE inside another statement is a Query.
+	Execute
+	// Deallocate is DEALLOCATE name, or DEALLOCATE ALL when Name is empty.
+	Deallocate
+	// Refused would void the promise: two-phase commit, SET TRANSACTION SNAPSHOT.
+	Refused
+)
+
+// Switch is a transaction mode that a statement may leave unsaid.
+type Switch uint8
+
+// The states of a Switch.
+const (
+	Unsaid Switch = iota
+	On
+	Off
+)
+
+// Modes are the transaction modes that unskew honours. The isolation level is
+// not among them: unskew chooses it.
+type Modes struct {
+	ReadOnly   Switch
+	Deferrable Switch
+}
+
+// Statement is one SQL statement. It is immutable and shared.
+type Statement struct {
+	Kind Kind
+	// Text is the statement's part of the source, with the comments around it
+	// and without its semicolon.
+	Text string
+	// Offset counts the source's characters before Text.
+	Offset int
+	// End is the byte in Text after its last token: where a clause is spliced in.
+	End int
+
+	// Shape is Text without comments, and with placeholders for its literals.
+	// It holds none of the caller's values, so it can be shown. Statements that
+	// differ only in their literals have the same Shape.
+	Shape string
+	// Literals are what the placeholders in Shape stand for, in order.
+	Literals []Literal
+	// Unparsable, if not empty, says why Text must not be given to the parser.
+	Unparsable string
+
+	// Name is the savepoint or prepared statement, folded and cut as the server does.
+	Name string
+	// Modes belong to Begin and SetTransaction.
+	Modes Modes
+	// Chain marks COMMIT or ROLLBACK ... AND CHAIN.
+	Chain bool
+	// Tag is the command tag of a Begin or SetTransaction.
+	Tag string
+	// Refusal says why a statement is Refused.
+	Refusal string
+
+	// ChangesScope marks a Setting or Unwrapped statement that may change the
+	// search path, the role or the temporary tables.
+	ChangesScope bool
+	// ChangesSchema marks an Unwrapped statement that may change the catalog.
+	ChangesSchema bool
+	// DiscardsSession marks DISCARD ALL, which drops prepared statements.
+	DiscardsSession bool
+	// CopiesIn marks COPY ... FROM STDIN.
+	CopiesIn bool
+}
+
+// LiteralKind is the lexical class of a literal, which decides its type.
+type LiteralKind uint8
+
+// The kinds of Literal.
+const (
+	// Opaque is a literal whose value was not decoded.
+	Opaque LiteralKind = iota
+	// Number is an unsigned integer or decimal constant, as written.
+	Number
+	// String is a quoted constant with its quoting undone.
+	String
+)
+
+// Literal is a constant written in the SQL.
+type Literal struct {
+	Kind  LiteralKind
+	Value string
+	// At is the byte offset of its token in the statement's Text.
+	At int
+}
+
+// Datum is a value as it crosses the wire: a bound argument or a returned field.
+type Datum struct {
+	// Bytes is nil for NULL. It is valid only during the call it is passed to.
+	Bytes []byte
+	// Type is the type's OID, or 0 if the server was left to infer it.
+	Type   uint32
+	Binary bool
+}
+
+// Scope is the session state that decides what a statement means.
+type Scope struct {
+	// Role is the OID of current_user.
+	Role uint32
+	// Schemas is the effective search path, implicit schemas included.
+	Schemas []string
+	// Temporary maps the session's temporary relations and types to whether each
+	// is a plain table, whose use cannot reach anything shared.
+	Temporary map[string]bool
+	// ForeignEncoding is set when client_encoding or server_encoding is not UTF8.
+	ForeignEncoding bool
+	// Key is equal for two scopes exactly when the fields above are.
+	Key string
+}
+
+// Traits is what a statement may do besides reading and writing rows.
+type Traits uint16
+
+const (
+	// Touches is set when the statement may read or write a shared table.
+	Touches Traits = 1 << iota
+	// Writes is set when it may write one.
+	Writes
+	// UnknownEffects marks dynamic SQL and whatever else cannot be analysed. It
+	// may also have changed the catalog, the scope or the prepared statements.
+	UnknownEffects
+	// Unrepeatable marks effects that a rollback does not undo, such as session
+	// advisory locks, COPY, and volatile functions in untrusted languages.
+	// Drawing from a sequence does not count.
+	Unrepeatable
+	// ExplicitLocks marks FOR UPDATE and its kin, and transaction advisory locks.
+	ExplicitLocks
+	// ChangesSchema marks DDL on shared objects. Until its transaction ends, the
+	// shared catalog no longer describes what this session sees.
+	ChangesSchema
+	// ChangesStorage marks TRUNCATE and the like: definitions stay as they are,
+	// but older snapshots no longer see the rows.
+	ChangesStorage
+	// ChangesScope marks a possible change to the session's Scope.
+	ChangesScope
+	// UnknownName is set when a name was not found: the catalog may be stale.
+	UnknownName
+)
+
+// Has reports whether t has any of the given traits.
+func (t Traits) Has(some Traits) bool { return t&some != 0 }
+
+// Outcome is what the server said of one execution. The zero value knows
+// nothing, and suits a statement that failed or has not run yet.
+type Outcome struct {
+	// Succeeded is set when the statement ran to its end and Rows is its count.
+	Succeeded bool
+	Rows      int64
+	// Returned holds the hidden RETURNING fields of every row, row after row. It
+	// is nil if they were not asked for or there were too many rows.
+	Returned []Datum
+}
+
+// MaxReturnedRows caps the rows that sharpen one write.
+const MaxReturnedRows = 256
+
+// Declaration is a user's word for the tables that a function touches.
+type Declaration struct {
+	// Function, Reads and Writes are SQL names, with or without a schema.
+	Function string
+	Reads    []string
+	Writes   []string
+}
