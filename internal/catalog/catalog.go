@@ -1,0 +1,453 @@
+// Package catalog reads what the analyzer needs from PostgreSQL's system
+// catalogs into an immutable Snapshot.
+//
+// All SQL text in a Snapshot that the server deparsed (expressions, views,
+// rules, SQL-standard bodies) names every object outside pg_catalog with its
+// schema: resolve it under QualifiedScope. Function.Source is the exception.
+package catalog
+
+import "github.com/unskew/unskew/conflict"
+
+// firstUserOID is the lowest OID of an object that initdb did not create.
+const firstUserOID = 16384
+
+// IsBuiltin reports whether the object with this OID is part of PostgreSQL.
+func IsBuiltin(oid uint32) bool { return oid < firstUserOID }
+
+// Snapshot is one database's catalog as one role sees it. Neither it nor
+// anything reached from it may be changed. Temporary objects are left out.
+type Snapshot struct {
+	// Version is what the function Version returned for this state.
+	Version string
+	// Role is the role whose Privileges the snapshot holds.
+	Role uint32
+	// ID is unique in the process.
+	ID uint64
+
+	*objects
+	privileges map[uint32]Privileges
+}
+
+// RelationKind is pg_class.relkind.
+type RelationKind string
+
+// The kinds of Relation. Indexes and composite types are not relations here.
+const (
+	Table            RelationKind = "r"
+	PartitionedTable RelationKind = "p"
+	View             RelationKind = "v"
+	MaterializedView RelationKind = "m"
+	ForeignTable     RelationKind = "f"
+	Sequence         RelationKind = "S"
+)
+
+// Relation is a table, view or sequence. Its triggers, indexes, checks and so
+// on are its own: a write through a parent also meets those of Descendants.
+type Relation struct {
+	OID          uint32
+	Schema, Name string
+	Kind         RelationKind
+	// System marks PostgreSQL's own relations. Only their names, kinds and
+	// columns are loaded.
+	System   bool
+	Unlogged bool
+	Owner    uint32
+	// RowType is the OID of the relation's composite type.
+	RowType uint32
+
+	// Table is shared by all relations connected by partitioning or
+	// inheritance. It is the lowest OID among those that have no parent.
+	Table             conflict.TableID
+	Parents, Children []*Relation `json:"-"`
+	IsPartition       bool
+	// PartitionKey is set for a PartitionedTable.
+	PartitionKey []KeyPart
+
+	// Columns are in the order of SELECT *, without dropped and system columns.
+	Columns []*Column
+
+	// Definition is the SELECT of a view or materialized view, with no semicolon.
+	Definition string
+	// SecurityInvoker marks a view that runs as its user rather than its Owner.
+	SecurityInvoker bool
+	// CheckOption marks a view WITH CHECK OPTION.
+	CheckOption bool
+
+	// Rules leaves out the rule that defines a view.
+	Rules []*Rule
+	// Triggers leaves out those that implement foreign keys and deferred
+	// unique constraints. It is in firing order.
+	Triggers []*Trigger
+	Indexes  []*Index
+	Checks   []*Check
+	// ForeignKeys are those whose From is this relation, ReferencedBy those
+	// whose To is. Partitions have copies of their parents' keys.
+	ForeignKeys, ReferencedBy []*ForeignKey `json:"-"`
+
+	// RowSecurity is set when Policies are enabled. ForceRowSecurity applies
+	// them to the owner too.
+	RowSecurity, ForceRowSecurity bool
+	Policies                      []*Policy
+
+	// FileNode changes when the relation is truncated or rewritten.
+	FileNode uint32
+	// Hash covers the definition and storage of the relation and of its
+	// descendants, with the user types of their columns. It leaves out
+	// privileges, and the functions and other relations that they refer to.
+	Hash uint64
+
+	columnsByName map[string]*Column
+}
+
+// Column is a column of a relation.
+type Column struct {
+	Name string
+	// Number is the same for this name in all relations that share a
+	// conflict.TableID. It is not always the column's attnum.
+	Number conflict.Column
+	// Attnum is pg_attribute.attnum.
+	Attnum int16
+
+	// Type and Typmod are those of the base type, below any domains.
+	Type   uint32
+	Typmod int32
+	// DeclaredType is the type as declared, which may be a domain.
+	DeclaredType uint32
+	// DomainChecks are the CHECK expressions, over VALUE, of those domains.
+	DomainChecks []string
+	Collation    Collation `json:"-"`
+	// NotNull is set only if no row of this relation can hold NULL.
+	NotNull bool
+
+	// Default is the column's default expression, or else its domain's, or "".
+	Default string
+	// Identity is "a" for GENERATED ALWAYS AS IDENTITY, "d" for BY DEFAULT, or "".
+	Identity string
+	// Generated is the expression of a generated column, or "".
+	Generated string
+	// Virtual marks a generated column that is computed when it is read.
+	Virtual bool
+
+	// CollationOID is 0 for a type without collations.
+	CollationOID uint32
+}
+
+// Collation says how strings compare. Both flags are set for a column whose
+// type has no collation.
+type Collation struct {
+	// Deterministic is set when only strings with the same bytes are equal.
+	Deterministic bool
+	// ByteOrder is set when strings are certain to sort as their bytes do.
+	ByteOrder bool
+}
+
+// KeyPart is one element of an index or partition key.
+type KeyPart struct {
+	// Column is the column's name, or "" if the part is an Expression.
+	Column     string
+	Expression string
+	// CustomOpClass marks an operator class that is not a built-in default, and
+	// CustomCollation a collation that is not the column's. With either, the
+	// key may not compare as the column does.
+	CustomOpClass, CustomCollation bool
+	// Operator is the OID of an exclusion constraint's operator, or 0, and
+	// OperatorName its name without a schema.
+	Operator     uint32
+	OperatorName string
+	// Functions are the user functions of the part's operator family.
+	Functions []uint32
+}
+
+// Index is an index, including one that is still being built.
+type Index struct {
+	OID  uint32
+	Name string
+	// Constraint names the constraint that the index enforces, if any.
+	Constraint string
+	// Method is the access method, such as "btree".
+	Method string
+	// Keys leaves out INCLUDE columns.
+	Keys                       []KeyPart
+	Unique, Primary, Exclusion bool
+	// Predicate is the WHERE of a partial index, or "".
+	Predicate        string
+	NullsNotDistinct bool
+	Deferrable       bool
+	// Valid is unset while existing rows may violate the index. It may reject
+	// new ones all the same.
+	Valid bool
+}
+
+// Check is a CHECK constraint.
+type Check struct {
+	Name, Expression string
+}
+
+// Action is what a foreign key does when a referenced row changes.
+type Action string
+
+// The actions of a ForeignKey.
+const (
+	NoAction   Action = "a"
+	Restrict   Action = "r"
+	Cascade    Action = "c"
+	SetNull    Action = "n"
+	SetDefault Action = "d"
+)
+
+// ForeignKey says that FromColumns of From refer to ToColumns of To.
+type ForeignKey struct {
+	Name                   string
+	From, To               *Relation `json:"-"`
+	FromColumns, ToColumns []*Column `json:"-"`
+	// OnDelete may, for SetNull and SetDefault, set only some of FromColumns.
+	OnUpdate, OnDelete Action
+	Deferrable         bool
+	MatchFull          bool
+	// CustomEquality marks a key that matches by anything but built-in "="
+	// operators, such as one with a PERIOD.
+	CustomEquality bool
+	// Inherited marks a copy that the server made for a partition.
+	Inherited bool
+}
+
+// Events is a set of commands.
+type Events uint8
+
+// The members of Events.
+const (
+	OnInsert Events = 1 << iota
+	OnUpdate
+	OnDelete
+	OnTruncate
+	OnSelect
+)
+
+// Has reports whether e has any of the given events.
+func (e Events) Has(some Events) bool { return e&some != 0 }
+
+// Timing says when a trigger fires.
+type Timing string
+
+// The timings of a Trigger.
+const (
+	Before    Timing = "before"
+	After     Timing = "after"
+	InsteadOf Timing = "instead of"
+)
+
+// Trigger is a trigger on a table or view.
+type Trigger struct {
+	Name string
+	// Function is an OID. Snapshot.Function finds it even if it is built in.
+	Function   uint32
+	Events     Events
+	Timing     Timing
+	ForEachRow bool
+	// UpdateOf names the columns of UPDATE OF. Empty means any.
+	UpdateOf []string
+	// Definition is the CREATE TRIGGER statement.
+	Definition string
+	// When is the condition, over OLD and NEW, or "".
+	When string
+	// OldTable and NewTable name the transition tables, if any.
+	OldTable, NewTable string
+	Deferrable         bool
+	// Enabled is set if the trigger fires under some session_replication_role.
+	// Even then it may not fire: Always is set if it does under all of them.
+	Enabled, Always bool
+}
+
+// Rule is a rewrite rule.
+type Rule struct {
+	Name    string
+	Events  Events
+	Instead bool
+	// Enabled is set if the rule applies under some session_replication_role.
+	Enabled bool
+	// Definition is the CREATE RULE statement.
+	Definition string
+}
+
+// Policy is a row security policy.
+type Policy struct {
+	Name       string
+	Events     Events
+	Permissive bool
+	// Roles holds 0 for PUBLIC.
+	Roles []uint32
+	// Using and WithCheck are expressions, or "".
+	Using, WithCheck string
+}
+
+// Privileges is what a role may do with one relation.
+type Privileges struct {
+	// Usage is set if the role may name objects in the relation's schema.
+	Usage bool
+	// Select is set if it may read every column. Otherwise it may read
+	// SelectColumns.
+	Select        bool
+	SelectColumns []string
+	// Update is set if it may update some column, which row locks require.
+	Update bool
+	// RowSecurity is set if the relation's policies apply to the role.
+	RowSecurity bool
+}
+
+// Volatility is pg_proc.provolatile.
+type Volatility string
+
+// The volatilities, which sort from the least to the most volatile.
+const (
+	Immutable Volatility = "i"
+	Stable    Volatility = "s"
+	Volatile  Volatility = "v"
+)
+
+// FunctionKind is pg_proc.prokind.
+type FunctionKind string
+
+// The kinds of Function.
+const (
+	PlainFunction  FunctionKind = "f"
+	Procedure      FunctionKind = "p"
+	Aggregate      FunctionKind = "a"
+	WindowFunction FunctionKind = "w"
+)
+
+// ArgumentMode is an element of pg_proc.proargmodes.
+type ArgumentMode string
+
+// The modes of an Argument.
+const (
+	In          ArgumentMode = "i"
+	Out         ArgumentMode = "o"
+	InOut       ArgumentMode = "b"
+	Variadic    ArgumentMode = "v"
+	TableColumn ArgumentMode = "t"
+)
+
+// Argument is a parameter of a function.
+type Argument struct {
+	// Name and Default may be "".
+	Name    string
+	Type    uint32
+	Mode    ArgumentMode
+	Default string
+}
+
+// Function is a function, procedure or aggregate.
+type Function struct {
+	OID          uint32
+	Schema, Name string
+	Kind         FunctionKind
+	// Language is "sql", "plpgsql", "c", "internal" or another's name.
+	Language string
+	// Source is the body as its author wrote it, whose names resolve under
+	// SearchPath or else the caller's path. For "c" and "internal" it is a symbol.
+	Source string
+	// Body is a SQL-standard body, "BEGIN ATOMIC ... END" or "RETURN ...", or "".
+	Body string
+	// Definition is the CREATE statement of a "sql" or "plpgsql" function.
+	Definition string
+	// Arguments includes those that only give results.
+	Arguments  []Argument
+	ReturnType uint32
+	ReturnsSet bool
+	Volatility Volatility
+	// SecurityDefiner marks a function that runs as its Owner.
+	SecurityDefiner bool
+	Owner           uint32
+	// Settings are the function's SET clauses, each as name=value.
+	Settings []string
+	// SetsSearchPath is set if one of them is search_path. SearchPath is then
+	// its schemas as written: "$user" and "pg_temp" stand unexpanded, and the
+	// implicit schemas are not added.
+	SetsSearchPath bool
+	SearchPath     []string
+	// Extension names the extension that owns the function, or is "".
+	Extension string
+	// Support holds an aggregate's transition, final and other functions.
+	Support []uint32
+	// Hash covers all of the above.
+	Hash uint64
+}
+
+// Builtin sums up the built-in functions that share a name.
+type Builtin struct {
+	// Volatility is that of the most volatile.
+	Volatility Volatility
+	// Aggregate, Window and ReturnsSet are set if they hold for any.
+	Aggregate, Window, ReturnsSet bool
+}
+
+// Operator is a user-defined operator.
+type Operator struct {
+	OID          uint32
+	Schema, Name string
+	// Left is 0 for a prefix operator.
+	Left, Right, Result uint32
+	Function            uint32
+	Extension           string
+}
+
+// CastContext is pg_cast.castcontext.
+type CastContext string
+
+// The contexts in which a Cast applies.
+const (
+	Explicit   CastContext = "e"
+	Assignment CastContext = "a"
+	Implicit   CastContext = "i"
+)
+
+// Cast is a user-defined cast.
+type Cast struct {
+	Source, Target uint32
+	// Function is 0 for a cast that is binary or goes through text.
+	Function  uint32
+	Context   CastContext
+	Extension string
+}
+
+// TypeKind is pg_type.typtype, with a kind of its own for arrays.
+type TypeKind string
+
+// The kinds of Type.
+const (
+	BaseType   TypeKind = "b"
+	Array      TypeKind = "A"
+	Composite  TypeKind = "c"
+	Domain     TypeKind = "d"
+	Enum       TypeKind = "e"
+	Pseudo     TypeKind = "p"
+	Range      TypeKind = "r"
+	Multirange TypeKind = "m"
+)
+
+// Type is a data type, built in or not.
+type Type struct {
+	OID          uint32
+	Schema, Name string
+	Kind         TypeKind
+	// Element is an array's element, a domain's base type, a range's subtype or
+	// a multirange's range. Typmod is what a domain gives its base type.
+	Element uint32
+	Typmod  int32
+	// ArrayType is the type of arrays of this type, or 0.
+	ArrayType uint32
+	// Checks (over VALUE) and Default belong to a domain, without those of the
+	// domains below it.
+	Checks  []string
+	Default string
+	// Labels are an enum's, in order.
+	Labels []string
+	// Fields are the types of a user composite's fields, or of a table's columns.
+	Fields []uint32
+	// Functions are the user functions that the server calls for the type's
+	// values unasked: input, output, comparison, hashing and range support.
+	Functions []uint32
+	Extension string
+	// Hash covers the type and the types it is made of.
+	Hash uint64
+}
