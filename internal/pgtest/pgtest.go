@@ -1,0 +1,103 @@
+// Package pgtest gives tests scratch databases on a real PostgreSQL. A package
+// that uses it declares:
+//
+//	func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
+package pgtest
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"testing"
+
+	"github.com/unskew/unskew/internal/pgserver"
+)
+
+// shared is the test binary's server, opened by the first test that needs it.
+var shared struct {
+	mu      sync.Mutex
+	running bool
+	server  *pgserver.Server
+	err     error
+}
+
+// Run runs the tests, cleans up after them and returns the exit code.
+func Run(m *testing.M) int {
+	shared.mu.Lock()
+	shared.running = true
+	shared.mu.Unlock()
+
+	code := m.Run()
+
+	shared.mu.Lock()
+	defer shared.mu.Unlock()
+	if shared.server != nil {
+		if err := shared.server.Close(); err != nil {
+			fmt.Fprintln(os.Stderr, "pgtest:", err)
+			return max(code, 1)
+		}
+	}
+	return code
+}
+
+func sharedServer() (*pgserver.Server, error) {
+	shared.mu.Lock()
+	defer shared.mu.Unlock()
+	if !shared.running {
+		return nil, errors.New("TestMain must call pgtest.Run")
+	}
+	if shared.server == nil && shared.err == nil {
+		if shared.server, shared.err = pgserver.Open(context.Background()); shared.err == nil {
+			shared.server.CloseOnInterrupt()
+		}
+	}
+	return shared.server, shared.err
+}
+
+// NewDatabase returns the URL of an empty database that lasts until the test
+// ends. The test fails if no server can be had.
+func NewDatabase(t testing.TB) string {
+	t.Helper()
+	server, err := sharedServer()
+	if err != nil {
+		t.Fatalf("this test needs PostgreSQL: %v", err)
+	}
+	db, err := server.NewDatabase(context.Background())
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() {
+		if err := db.Drop(); err != nil {
+			t.Error(err)
+		}
+	})
+	return db.DSN
+}
+
+// NewServer starts a server for this test alone, which it may stop and restart.
+func NewServer(t testing.TB, options ...pgserver.Option) *pgserver.Server {
+	t.Helper()
+	server, err := pgserver.Start(context.Background(), options...)
+	if err != nil {
+		t.Fatalf("this test needs a PostgreSQL of its own: %v", err)
+	}
+	t.Cleanup(func() {
+		if err := server.Close(); err != nil {
+			t.Error(err)
+		}
+	})
+	return server
+}
+
+// WithParams returns dsn with parameters set, given as key, value, key, value.
+func WithParams(dsn string, pairs ...string) string {
+	if len(pairs)%2 != 0 {
+		panic("pgtest.WithParams: a key has no value")
+	}
+	for i := 0; i < len(pairs); i += 2 {
+		dsn = pgserver.WithParam(dsn, pairs[i], pairs[i+1])
+	}
+	return dsn
+}
