@@ -1,7 +1,11 @@
 // Package ddl says what a utility statement does to the database.
 package ddl
 
-import pg_query "github.com/pganalyze/pg_query_go/v5"
+import (
+	"strings"
+
+	pg_query "github.com/pganalyze/pg_query_go/v5"
+)
 
 // Change is the lasting effect of a statement on the catalog.
 type Change uint8
@@ -23,6 +27,9 @@ type Effects struct {
 	// any code. The lists are then incomplete.
 	Everything bool
 	Change     Change
+
+	// Locks marks LOCK TABLE.
+	Locks bool
 
 	// Reads are existing relations whose rows it may read, past its snapshot too.
 	Reads []*pg_query.RangeVar
@@ -65,7 +72,194 @@ type Effects struct {
 // for its INTO clause: see SelectInto), INSERT, UPDATE, DELETE, MERGE, COPY,
 // EXPLAIN, CALL, DO, cursors and prepared statements. Those, like any statement
 // that is not known here, give Everything.
-func Classify(statement *pg_query.Node) Effects { return Effects{Everything: true} }
+func Classify(statement *pg_query.Node) Effects {
+	switch n := statement.GetNode().(type) {
+	case *pg_query.Node_CreateStmt:
+		return createTable(n.CreateStmt)
+	case *pg_query.Node_CreateTableAsStmt:
+		e := SelectInto(n.CreateTableAsStmt.GetInto())
+		e.Queries = append(e.Queries, n.CreateTableAsStmt.GetQuery())
+		return e
+	case *pg_query.Node_ViewStmt:
+		e := creating(n.ViewStmt.GetView())
+		if n.ViewStmt.GetReplace() {
+			e.Writes, e.MissingOK = e.Creates, true
+		}
+		return e
+	case *pg_query.Node_CreateSeqStmt:
+		return creating(n.CreateSeqStmt.GetSequence())
+	case *pg_query.Node_IndexStmt:
+		e := altering(n.IndexStmt.GetRelation())
+		e.index(n.IndexStmt.GetIndexParams(), n.IndexStmt.GetWhereClause())
+		return e
+	case *pg_query.Node_AlterTableStmt:
+		return alterTable(n.AlterTableStmt)
+	case *pg_query.Node_RenameStmt:
+		return rename(n.RenameStmt)
+	case *pg_query.Node_CreateTrigStmt:
+		return altering(n.CreateTrigStmt.GetRelation())
+	case *pg_query.Node_RuleStmt:
+		return altering(n.RuleStmt.GetRelation())
+	case *pg_query.Node_CreatePolicyStmt:
+		return altering(n.CreatePolicyStmt.GetTable())
+	case *pg_query.Node_AlterPolicyStmt:
+		return altering(n.AlterPolicyStmt.GetTable())
+	case *pg_query.Node_DropStmt:
+		return drop(n.DropStmt)
+	case *pg_query.Node_TruncateStmt:
+		return truncate(n.TruncateStmt)
+	case *pg_query.Node_RefreshMatViewStmt:
+		return refresh(n.RefreshMatViewStmt)
+	case *pg_query.Node_ClusterStmt:
+		return rebuilding(n.ClusterStmt.GetRelation())
+	case *pg_query.Node_ReindexStmt:
+		return rebuilding(n.ReindexStmt.GetRelation())
+	case *pg_query.Node_CreateSchemaStmt:
+		return Effects{Everything: len(n.CreateSchemaStmt.GetSchemaElts()) > 0}
+	case *pg_query.Node_AlterEnumStmt:
+		// Renaming a label changes every row that holds it.
+		return Effects{Everything: n.AlterEnumStmt.GetOldVal() != ""}
+	case *pg_query.Node_CreateFunctionStmt, *pg_query.Node_AlterFunctionStmt, *pg_query.Node_CreateEnumStmt,
+		*pg_query.Node_CompositeTypeStmt, *pg_query.Node_CreateDomainStmt, *pg_query.Node_CreateRangeStmt,
+		*pg_query.Node_AlterSeqStmt, *pg_query.Node_CreateStatsStmt, *pg_query.Node_CommentStmt,
+		*pg_query.Node_GrantStmt, *pg_query.Node_GrantRoleStmt, *pg_query.Node_AlterDefaultPrivilegesStmt,
+		*pg_query.Node_CreateRoleStmt, *pg_query.Node_AlterRoleStmt, *pg_query.Node_AlterRoleSetStmt,
+		*pg_query.Node_DropRoleStmt:
+		return Effects{Change: Schema}
+	}
+	return sessionCommand(statement)
+}
+
+// sessionCommand covers the statements that define nothing.
+func sessionCommand(statement *pg_query.Node) Effects {
+	switch n := statement.GetNode().(type) {
+	case *pg_query.Node_ConstraintsSetStmt:
+		// The deferred triggers that it fires count with the writes that queued them.
+		return Effects{Change: Nothing}
+	case *pg_query.Node_VariableShowStmt, *pg_query.Node_ListenStmt, *pg_query.Node_UnlistenStmt,
+		*pg_query.Node_NotifyStmt, *pg_query.Node_CheckPointStmt:
+		return Effects{Change: Nothing}
+	case *pg_query.Node_LockStmt:
+		return Effects{Change: Nothing, Locks: true}
+	case *pg_query.Node_VacuumStmt:
+		if !n.VacuumStmt.GetIsVacuumcmd() {
+			return Effects{Change: Nothing}
+		}
+	case *pg_query.Node_DiscardStmt:
+		switch n.DiscardStmt.GetTarget() {
+		case pg_query.DiscardMode_DISCARD_PLANS, pg_query.DiscardMode_DISCARD_SEQUENCES:
+			return Effects{Change: Nothing}
+		case pg_query.DiscardMode_DISCARD_TEMP:
+			return Effects{Confined: true}
+		default:
+		}
+	case *pg_query.Node_VariableSetStmt:
+		if !changesNames(n.VariableSetStmt.GetName()) {
+			return Effects{Change: Nothing}
+		}
+	}
+	return Effects{Everything: true}
+}
+
+// changesNames reports whether a setting decides what the rest of a routine
+// means. RESET ALL has no name.
+func changesNames(setting string) bool {
+	switch strings.ToLower(setting) {
+	case "", "search_path", "role", "session_authorization", "client_encoding", "transaction snapshot":
+		return true
+	}
+	return false
+}
 
 // SelectInto returns the effects of the INTO clause of a SELECT.
-func SelectInto(into *pg_query.IntoClause) Effects { return Effects{Everything: true} }
+func SelectInto(into *pg_query.IntoClause) Effects { return creating(into.GetRel()) }
+
+func creating(relation *pg_query.RangeVar) Effects {
+	if relation == nil {
+		return Effects{Everything: true}
+	}
+	return Effects{
+		Creates:          []*pg_query.RangeVar{relation},
+		CreatesTemporary: relation.GetRelpersistence() == "t" || relation.GetSchemaname() == "pg_temp",
+		Confined:         true,
+	}
+}
+
+func altering(relation *pg_query.RangeVar) Effects {
+	if relation == nil {
+		return Effects{Everything: true}
+	}
+	return Effects{Writes: []*pg_query.RangeVar{relation}, Confined: true}
+}
+
+// rebuilding is the effect of building a relation's storage and indexes anew.
+func rebuilding(relation *pg_query.RangeVar) Effects {
+	e := altering(relation)
+	e.Change, e.Rewrites, e.Reevaluates = Storage, e.Writes, true
+	return e
+}
+
+func refresh(s *pg_query.RefreshMatViewStmt) Effects {
+	e := rebuilding(s.GetRelation())
+	e.Refreshes = s.GetRelation()
+	if s.GetConcurrent() {
+		e.Change, e.Rewrites = Nothing, nil
+	}
+	return e
+}
+
+func truncate(s *pg_query.TruncateStmt) Effects {
+	e := Effects{Change: Storage, Truncates: true, Confined: true, Cascades: cascades(s.GetBehavior())}
+	for _, relation := range s.GetRelations() {
+		e.Writes = append(e.Writes, relation.GetRangeVar())
+	}
+	e.Rewrites = e.Writes
+	return e
+}
+
+func cascades(behavior pg_query.DropBehavior) bool {
+	return behavior == pg_query.DropBehavior_DROP_CASCADE
+}
+
+func rename(s *pg_query.RenameStmt) Effects {
+	if s.GetRenameType() == pg_query.ObjectType_OBJECT_ATTRIBUTE {
+		return Effects{Everything: true} // of a type, which any table may use
+	}
+	e := altering(s.GetRelation())
+	e.MissingOK = s.GetMissingOk()
+	return e
+}
+
+func drop(s *pg_query.DropStmt) Effects {
+	e := Effects{MissingOK: s.GetMissingOk(), Cascades: cascades(s.GetBehavior())}
+	e.Confined = !e.Cascades
+	ownName := 0 // parts at the end of each name that are not the relation's
+	switch s.GetRemoveType() {
+	case pg_query.ObjectType_OBJECT_TABLE, pg_query.ObjectType_OBJECT_MATVIEW, pg_query.ObjectType_OBJECT_VIEW,
+		pg_query.ObjectType_OBJECT_FOREIGN_TABLE, pg_query.ObjectType_OBJECT_INDEX, pg_query.ObjectType_OBJECT_SEQUENCE:
+	case pg_query.ObjectType_OBJECT_TRIGGER, pg_query.ObjectType_OBJECT_RULE, pg_query.ObjectType_OBJECT_POLICY:
+		ownName = 1
+	case pg_query.ObjectType_OBJECT_FUNCTION, pg_query.ObjectType_OBJECT_PROCEDURE, pg_query.ObjectType_OBJECT_ROUTINE,
+		pg_query.ObjectType_OBJECT_AGGREGATE, pg_query.ObjectType_OBJECT_TYPE, pg_query.ObjectType_OBJECT_DOMAIN,
+		pg_query.ObjectType_OBJECT_SCHEMA, pg_query.ObjectType_OBJECT_STATISTIC_EXT:
+		return Effects{Everything: e.Cascades}
+	default:
+		return Effects{Everything: true}
+	}
+	for _, object := range s.GetObjects() {
+		parts := object.GetList().GetItems()
+		last := len(parts) - 1 - ownName
+		if last < 0 {
+			return Effects{Everything: true}
+		}
+		relation := &pg_query.RangeVar{Relname: parts[last].GetString_().GetSval(), Inh: true, Relpersistence: "p"}
+		if last > 0 {
+			relation.Schemaname = parts[last-1].GetString_().GetSval()
+		}
+		e.Writes = append(e.Writes, relation)
+	}
+	if kind := s.GetRemoveType(); kind == pg_query.ObjectType_OBJECT_TABLE || kind == pg_query.ObjectType_OBJECT_MATVIEW {
+		e.Rewrites = e.Writes
+	}
+	return e
+}

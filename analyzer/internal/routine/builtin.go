@@ -1,5 +1,7 @@
 package routine
 
+import "strings"
+
 // Effect is what a built-in function does besides computing its result.
 type Effect uint8
 
@@ -24,8 +26,67 @@ const (
 
 // Builtin classifies a function of pg_catalog that came with the server.
 // volatile says whether any function of that name is VOLATILE.
-func Builtin(name string, volatile bool) Effect { return Anything }
+func Builtin(name string, volatile bool) Effect {
+	if effect, ok := builtins[name]; ok {
+		return effect
+	}
+	if !volatile || strings.HasPrefix(name, "pg_stat_get_") {
+		return Harmless
+	}
+	return Anything
+}
+
+// builtins lists the volatile functions that are understood, and the others that
+// are not harmless.
+var builtins = byName(map[Effect]string{
+	Anything: `query_to_xml query_to_xmlschema query_to_xml_and_xmlschema
+		cursor_to_xml cursor_to_xmlschema table_to_xml table_to_xmlschema table_to_xml_and_xmlschema
+		schema_to_xml schema_to_xmlschema schema_to_xml_and_xmlschema
+		database_to_xml database_to_xmlschema database_to_xml_and_xmlschema
+		ts_stat ts_rewrite currtid currtid2`,
+	Harmless: `random random_normal array_sample array_shuffle gen_random_uuid uuidv4 uuidv7
+		clock_timestamp timeofday pg_sleep pg_sleep_for pg_sleep_until bernoulli system
+		nextval currval lastval pg_sequence_last_value pg_notify pg_notification_queue_usage
+		current_query pg_is_in_recovery pg_jit_available pg_blocking_pids pg_lock_status
+		pg_safe_snapshot_blocking_pids pg_prepared_xact pg_stat_clear_snapshot
+		pg_relation_size pg_table_size pg_indexes_size pg_total_relation_size pg_database_size
+		pg_tablespace_size pg_partition_tree pg_partition_ancestors
+		pg_current_wal_lsn pg_current_wal_insert_lsn pg_current_wal_flush_lsn pg_last_wal_receive_lsn
+		pg_last_wal_replay_lsn pg_last_xact_replay_timestamp pg_is_wal_replay_paused
+		pg_xact_status txid_status pg_xact_commit_timestamp pg_last_committed_xact
+		pg_control_system pg_control_checkpoint pg_control_init pg_control_recovery
+		pg_collation_actual_version pg_database_collation_actual_version`,
+	ReadsLargeObjects: `lo_open lo_close loread lo_get lo_lseek lo_lseek64 lo_tell lo_tell64`,
+	WritesLargeObjects: `lo_creat lo_create lo_from_bytea lo_import lo_put lowrite
+		lo_truncate lo_truncate64 lo_unlink`,
+	TransactionLock: `pg_advisory_xact_lock pg_advisory_xact_lock_shared
+		pg_try_advisory_xact_lock pg_try_advisory_xact_lock_shared`,
+	SessionLock: `pg_advisory_lock pg_advisory_lock_shared pg_try_advisory_lock pg_try_advisory_lock_shared
+		pg_advisory_unlock pg_advisory_unlock_shared pg_advisory_unlock_all`,
+	SetsConfig: `set_config`,
+	Unrepeatable: `setval setseed pg_cancel_backend pg_terminate_backend pg_reload_conf pg_rotate_logfile
+		pg_switch_wal pg_create_restore_point pg_logical_emit_message pg_export_snapshot
+		pg_stat_reset pg_stat_reset_shared pg_stat_reset_single_table_counters
+		pg_stat_reset_single_function_counters pg_stat_force_next_flush`,
+})
+
+func byName(lists map[Effect]string) map[string]Effect {
+	effects := map[string]Effect{}
+	for effect, list := range lists {
+		for _, name := range strings.Fields(list) {
+			effects[name] = effect
+		}
+	}
+	return effects
+}
 
 // HarmlessExtension reports whether the C functions of an extension are known
-// to touch no table.
-func HarmlessExtension(name string) bool { return false }
+// to touch no table. Its trigger functions may still change the row.
+func HarmlessExtension(name string) bool {
+	switch name {
+	case "btree_gin", "btree_gist", "citext", "cube", "earthdistance", "fuzzystrmatch", "hstore",
+		"intarray", "isn", "ltree", "pg_trgm", "pgcrypto", "seg", "unaccent", "uuid-ossp", "vector":
+		return true
+	}
+	return false
+}

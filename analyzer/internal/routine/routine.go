@@ -1,6 +1,13 @@
 // Package routine says what functions, procedures and DO blocks may run.
 package routine
 
+import (
+	"slices"
+
+	"github.com/unskew/unskew/analyzer/internal/syntax"
+	"github.com/unskew/unskew/internal/stmt"
+)
+
 // Source is the definition of a function, procedure or DO block.
 type Source struct {
 	// Language is "sql" or "plpgsql". Any other gives a Body that is Unknown.
@@ -67,7 +74,139 @@ const (
 	ColumnOf
 )
 
+// Why a routine is Unknown.
+const (
+	unknownLanguage = "routine in another language"
+	unknownSyntax   = "routine not understood"
+	unknownDynamic  = "dynamic SQL"
+	unknownControl  = "transaction control in a routine"
+)
+
 // Analyze reads a routine. It never fails: what it cannot read is Unknown.
+//
+// It works from tokens. pg_query's PL/pgSQL parser has no catalog, so it rejects
+// assignments to fields, and some definitions crash it.
 func Analyze(src Source) *Body {
-	return &Body{Unknown: "routine not understood", ReplacesNew: true}
+	r := reader{source: src.Text}
+	r.body.Variables = slices.Clone(src.Arguments)
+	switch {
+	case src.Language != "sql" && src.Language != "plpgsql":
+		r.fail(unknownLanguage)
+	case !r.tokenize():
+		r.fail(unknownSyntax)
+	case src.Language == "sql":
+		r.sqlFunction()
+	default:
+		r.plpgsqlFunction()
+	}
+	b := r.body
+	b.Variables, b.AssignsNew = sortedSet(b.Variables), sortedSet(b.AssignsNew)
+	if b.Unknown != "" {
+		b.ReplacesNew, b.AssignsOld, b.SkipsRow, b.CatchesErrors = true, true, true, true
+	}
+	return &b
+}
+
+func sortedSet(names []string) []string {
+	names = slices.DeleteFunc(names, func(name string) bool { return name == "" })
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+// reader builds a Body from the tokens that are still to be read.
+type reader struct {
+	source string
+	rest   span
+	depth  int
+	body   Body
+}
+
+func (r *reader) tokenize() bool {
+	tokens, err := syntax.Tokens(r.source, false)
+	if err != nil || len(tokens) == 0 {
+		return false
+	}
+	r.rest = tokens
+	// The caller's standard_conforming_strings decides where the strings end, so
+	// a body that can be read both ways must read the same.
+	other, err := syntax.Tokens(r.source, true)
+	return err != nil || slices.Equal(tokens, other)
+}
+
+// fail records the first reason and drops the remaining tokens, which ends every loop.
+func (r *reader) fail(reason string) {
+	if r.body.Unknown == "" {
+		r.body.Unknown = reason
+	}
+	r.rest = nil
+}
+
+func (r *reader) expect(text string) {
+	if !r.rest.take(text) {
+		r.fail(unknownSyntax)
+	}
+}
+
+// until returns the tokens before the first of stops outside brackets, which stays unread.
+func (r *reader) until(stops ...string) span {
+	i := r.rest.index(stops...)
+	if i < 0 {
+		r.fail(unknownSyntax)
+		return nil
+	}
+	before := r.rest[:i]
+	r.rest = r.rest[i:]
+	return before
+}
+
+// through is until, but passes the stop.
+func (r *reader) through(stop string) span {
+	before := r.until(stop)
+	r.rest.next()
+	return before
+}
+
+func (r *reader) text(s span) string {
+	if len(s) == 0 {
+		return ""
+	}
+	return r.source[s[0].At:s[len(s)-1].End()]
+}
+
+// expression records an expression or a list of them, if there is one.
+func (r *reader) expression(s span) {
+	if len(s) > 0 {
+		r.statement("SELECT " + r.text(s))
+	}
+}
+
+func (r *reader) statement(sql string) {
+	statements := syntax.Split(sql, false)
+	if len(statements) > 1 || statements[0].Unparsable != "" {
+		r.fail(unknownSyntax)
+		return
+	}
+	switch statements[0].Kind {
+	case stmt.Query, stmt.Setting, stmt.Lock, stmt.Unwrapped, stmt.Prepare, stmt.Deallocate:
+		r.body.Statements = append(r.body.Statements, sql)
+	case stmt.Empty:
+		r.fail(unknownSyntax)
+	case stmt.Execute:
+		r.fail(unknownDynamic)
+	default:
+		r.fail(unknownControl)
+	}
+}
+
+func (r *reader) sqlFunction() {
+	if last := len(r.rest) - 1; r.rest.at(0).Is("begin") && r.rest.at(1).Is("atomic") && r.rest.at(last).Is("end") {
+		r.rest = r.rest[2:last]
+	}
+	for _, s := range r.rest.split(";") {
+		if s.take("return") {
+			r.expression(s)
+		} else if len(s) > 0 {
+			r.statement(r.text(s))
+		}
+	}
 }

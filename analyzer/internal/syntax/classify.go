@@ -240,7 +240,7 @@ func refusesTransaction(c *cursor, verb string) bool {
 		switch t := c.advance(); {
 		case t.Is("database"):
 			c.advance()
-			return c.take("set", "tablespace") || c.find("tablespace").Kind != EOF
+			return c.find("tablespace").Kind != EOF
 		case t.Is("table"):
 			return c.find("concurrently").Kind != EOF && c.done()
 		default:
