@@ -18,17 +18,19 @@ type check struct {
 }
 
 func (k *check) run() {
-	_ = k.checkProbes() && k.checkReads() && k.checkWrites()
+	if k.checkProbes() && k.checkReads() {
+		k.checkWrites()
+	}
 }
 
-// checkProbes refuses a probe that may have seen a concurrent write. Like the
-// other steps, it reports whether to go on.
+// checkProbes refuses a probe that may have seen a concurrent write. Like
+// checkReads, it reports whether to go on.
 func (k *check) checkProbes() bool {
 	for i := range k.self.Probes {
 		probe := use{k.self, &k.self.Probes[i], true}
 		if !k.history.search(writeSide, probe.access, k.self.began, func(w use) bool {
 			return k.report(StaleProbe, k.edge(probe, w))
-		}) {
+		}) && !k.audit {
 			return false
 		}
 	}
@@ -74,7 +76,7 @@ func keepEarlier(first *dependency, d dependency) {
 }
 
 // checkWrites tries self as Pivot and as Out, and against probes in flight.
-func (k *check) checkWrites() bool {
+func (k *check) checkWrites() {
 	// Without an Out, self is no Pivot and only readers in flight matter.
 	since := never
 	if out := k.firstOut.write.record; out != nil {
@@ -86,10 +88,9 @@ func (k *check) checkWrites() bool {
 			// An audit must see every edge, even once it has enough to report.
 			return k.checkReader(read, write, since) || k.audit
 		}) {
-			return false
+			return
 		}
 	}
-	return true
 }
 
 func (k *check) checkReader(read, write use, since instant) bool {
