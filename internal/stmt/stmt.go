@@ -175,6 +175,9 @@ const (
 	ChangesScope
 	// UnknownName is set when a name was not found: the catalog may be stale.
 	UnknownName
+	// LocalEffects marks what a commit makes lasting outside shared tables:
+	// writes to temporary objects, notifications, set_config, held cursors.
+	LocalEffects
 )
 
 // Has reports whether t has any of the given traits.
