@@ -9,6 +9,13 @@
 //
 // Comparisons are those of the built-in operators under the column's own
 // collation.
+//
+// # Stability
+//
+// Guards are hashed from Values, so a value has one encoding in every process,
+// on every platform and in every release. It depends neither on how the value was
+// spelt or sent nor on the session's settings. A release may become sure of more
+// operands, but must never change the bytes of a Value.
 package pgvalue
 
 import "github.com/jackc/pgx/v5/pgtype"
