@@ -67,7 +67,7 @@ func (t Type) AppendReturned(dst []byte, d stmt.Datum, scope *stmt.Scope) ([]byt
 }
 
 // CompareList appends the Values in `column IN (list...)` or NOT IN. Use it
-// rather than Compare: the server first brings a list to one type.
+// rather than Compare, and pass the whole list: the server first brings it to one type.
 func (t Type) CompareList(dst []conflict.Value, list []Operand) ([]conflict.Value, bool) {
 	if len(list) < 2 {
 		return t.compareEach(dst, list)

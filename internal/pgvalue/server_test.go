@@ -286,3 +286,31 @@ func TestSureValuesAgreeWithTheServer(t *testing.T) {
 		}
 	}
 }
+
+func TestSharedEncodingsAgreeWithJoins(t *testing.T) {
+	o := newOracle(t)
+	stored := make([][]conflict.Value, len(o.types))
+	for i, column := range o.types {
+		stored[i] = o.fill(column)
+		o.must(fmt.Sprintf("CREATE TEMP TABLE t%d AS TABLE t", i))
+	}
+	for i, a := range o.types {
+		for j, b := range o.types {
+			if !a.SharesEncoding(b.Type) {
+				if i == j {
+					t.Errorf("%s does not share its own encoding", a.name)
+				}
+				continue
+			}
+			server := o.must(fmt.Sprintf(`SELECT string_agg(CASE WHEN a.c = b.c THEN '1' WHEN a.c < b.c THEN '0' ELSE '2' END, ''
+				ORDER BY a.id, b.id) FROM t%d a, t%d b`, i, j))[0][0]
+			for k, verdict := range server {
+				v, w := stored[i][k/len(stored[j])], stored[j][k%len(stored[j])]
+				got, want := cmp.Compare(v, w), int(verdict)-'1'
+				if (got == 0) != (want == 0) || a.Ordered() && b.Ordered() && got != want {
+					t.Fatalf("%s %q against %s %q: got %d, want %d", a.name, v, b.name, w, got, want)
+				}
+			}
+		}
+	}
+}

@@ -226,3 +226,26 @@ func BenchmarkAppendCompare(b *testing.B) {
 		})
 	}
 }
+
+func TestConstantsCastsAndArrays(t *testing.T) {
+	int8s, mood := typeOf(pgtype.Int8OID), Type{OID: 20000, Typmod: NoTypmod, Enum: true}
+	for _, c := range []struct {
+		name   string
+		column Type
+		array  Operand
+		want   Operand
+	}{
+		{"boolean", typeOf(pgtype.BoolOID), Array([]Operand{Bool(true)}), quoted("t")},
+		{"negative scale", int8s, Array([]Operand{number("150").Cast(typeOf(pgtype.NumericOID, 3, -2))}), number("200")},
+		{"cast by the array's OID", int8s, Array([]Operand{number("2.5")}).Cast(typeOf(pgtype.Int4ArrayOID)), number("3")},
+		{"NULL array", int8s, FromDatum(stmt.Datum{Type: pgtype.Int8ArrayOID}, nil).CastArray(int8s), Null()},
+		{"text array", int8s, FromDatum(stmt.Datum{Bytes: []byte("{4}"), Type: pgtype.Int4ArrayOID}, nil), number("4")},
+		{"enum array", mood, FromDatum(stmt.Datum{Bytes: []byte("{ok}"), Type: 19999}, nil), quoted("ok")},
+	} {
+		want, _ := c.column.Compare(c.want)
+		got, ok := c.column.CompareArray(nil, c.array)
+		if !ok || !slices.Equal(got, []conflict.Value{want}) || c.want.IsNull() != (want == conflict.Null) {
+			t.Errorf("%s: got %q, want %q", c.name, got, want)
+		}
+	}
+}
