@@ -4,6 +4,7 @@
 // All SQL text in a Snapshot that the server deparsed (expressions, views,
 // rules, SQL-standard bodies) names every object outside pg_catalog with its
 // schema: resolve it under QualifiedScope. Function.Source is the exception.
+// Any such text may be Unreadable.
 package catalog
 
 import "github.com/unskew/unskew/conflict"
@@ -17,7 +18,8 @@ func IsBuiltin(oid uint32) bool { return oid < firstUserOID }
 // Snapshot is one database's catalog as one role sees it. Neither it nor
 // anything reached from it may be changed. Temporary objects are left out.
 type Snapshot struct {
-	// Version is what the function Version returned for this state.
+	// Version is what the function Version returned for this state. That of an
+	// Incomplete snapshot matches no state, so that its holder loads again.
 	Version string
 	// Role is the role whose Privileges the snapshot holds.
 	Role uint32

@@ -20,6 +20,8 @@ type objects struct {
 	ServerVersion int
 	// EventTriggers is set if DDL may fire a trigger.
 	EventTriggers bool
+	// Incomplete is set if some definition is Unreadable.
+	Incomplete bool
 
 	relations       []*Relation
 	relationsByOID  map[uint32]*Relation
