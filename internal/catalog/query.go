@@ -8,7 +8,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
-// query is one statement and what to do with each of its rows.
+// query is SQL and what to do with each of its rows. Every semicolon in it is
+// taken to separate two statements.
 type query struct {
 	sql  string
 	scan func(*row)

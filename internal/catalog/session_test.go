@@ -4,7 +4,9 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/unskew/unskew/internal/pgserver"
 	"github.com/unskew/unskew/internal/pgtest"
 )
 
@@ -156,4 +158,54 @@ func TestVersionChangesExactlyWithTheCatalog(t *testing.T) {
 	}
 	equal(t, "ForRole's", other.Version, version)
 	equal(t, "shares objects under its own ID", other.objects == snap.objects && other.ID != snap.ID, true)
+}
+
+func TestLoadWorksOnAStandby(t *testing.T) {
+	server := pgtest.NewServer(t, pgserver.WithSetting("wal_level", "replica"))
+	primary := connect(t, server.DSN())
+	primary.exec(lockedSchema)
+	want := primary.load()
+	primary.exec(`DO $$BEGIN EXECUTE format('COPY (SELECT) TO %L', current_setting('data_directory') || '/standby.signal'); END$$`)
+	if err := server.Restart(); err != nil {
+		t.Fatal(err)
+	}
+	standby := connect(t, server.DSN())
+	equal(t, "in recovery", string(standby.exec("SELECT pg_is_in_recovery()")[0]), "t")
+	got := standby.load()
+	equal(t, "version", got.Version, want.Version)
+	equal(t, "view", public(t, got, "over_busy"), public(t, want, "over_busy"))
+}
+
+func TestLoadSeesWholeSchemaChangesOrNone(t *testing.T) {
+	const create = `CREATE TABLE a (n int CHECK (n > 0)); CREATE VIEW b AS TABLE a`
+	s := newSession(t, create)
+	other := connect(t, s.dsn)
+	stop, done := make(chan struct{}), make(chan error)
+	go func() {
+		for {
+			select {
+			case <-stop:
+				done <- nil
+				return
+			case <-time.After(5 * time.Millisecond):
+			}
+			if err := other.pg.Exec(t.Context(), "DROP TABLE a CASCADE;"+create).Close(); err != nil {
+				done <- err
+				return
+			}
+		}
+	}()
+	defer func() {
+		close(stop)
+		equal(t, "the schema changes' error", <-done, nil)
+	}()
+	for range 4 {
+		snap := s.load()
+		if check := public(t, snap, "a").Checks[0].Expression; check != Unreadable {
+			equal(t, "check", check, "(n > 0)")
+		}
+		if view := public(t, snap, "b").Definition; view != Unreadable {
+			contains(t, view, "public.a")
+		}
+	}
 }
