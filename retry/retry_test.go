@@ -16,6 +16,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	_ "github.com/jackc/pgx/v5/stdlib"
 
+	_ "github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/internal/pgtest"
 	"github.com/unskew/unskew/retry"
 )
@@ -49,7 +50,7 @@ func newFixture(t *testing.T, driver string) *fixture {
 }
 
 func eachDriver(t *testing.T, test func(*fixture)) {
-	for _, driver := range []string{"pgx"} {
+	for _, driver := range []string{"pgx", "unskew"} {
 		t.Run(driver, func(t *testing.T) { test(newFixture(t, driver)) })
 	}
 }

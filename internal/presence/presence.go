@@ -37,8 +37,8 @@ var ErrOccupied = errors.New("unskew: another process uses this database through
 
 // Term is one unbroken stay of this process in the database.
 type Term struct {
-	// Fence is the statement that a transaction runs first. Unless it returns
-	// true, the term has ended and the transaction must start again.
+	// Fence is the statement that a transaction runs first. If it fails with
+	// SQLSTATE 22P02, the term has ended and the transaction must start again.
 	Fence string
 }
 
@@ -79,7 +79,7 @@ func (p *Presence) Enter(ctx context.Context) (*Term, error) {
 	return p.term.Load(), nil
 }
 
-// Ended reports that a term's fence returned false.
+// Ended reports that a term's fence failed.
 func (p *Presence) Ended(term *Term) { p.term.CompareAndSwap(term, nil) }
 
 func (p *Presence) join(ctx context.Context, pg *pgconn.PgConn) error {
@@ -93,7 +93,9 @@ func (p *Presence) join(ctx context.Context, pg *pgconn.PgConn) error {
 		lockHoldersSQL, tokenClass, token, fenceClass, p.id))
 	if err == nil && other == "" {
 		p.term.Store(&Term{Fence: fmt.Sprintf(
-			"SELECT CASE WHEN pg_catalog.pg_try_advisory_xact_lock_shared(%d, %d) THEN NOT pg_catalog.pg_try_advisory_xact_lock_shared(%d, %d) END",
+			`SELECT (CASE WHEN CASE WHEN pg_catalog.pg_try_advisory_xact_lock_shared(%d, %d)
+			THEN NOT pg_catalog.pg_try_advisory_xact_lock_shared(%d, %d) END
+			THEN NULL ELSE 'unskew: the presence of this process has lapsed' END)::pg_catalog.int4`,
 			fenceClass, p.id, tokenClass, token)})
 		return nil
 	}

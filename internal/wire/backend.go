@@ -37,6 +37,9 @@ const (
 // AppendReady appends a ReadyForQuery.
 func AppendReady(b []byte, status byte) []byte { return append(b, ReadyForQuery, 0, 0, 0, 5, status) }
 
+// Status returns the transaction state in a ReadyForQuery.
+func (m Message) Status() byte { return m[len(m)-1] }
+
 // Width returns the number of fields in a DataRow or RowDescription.
 func (m Message) Width() int {
 	c := Cursor{Rest: m.Body()}

@@ -9,18 +9,19 @@ import (
 
 // The types of the messages that a client sends.
 const (
-	Bind      = 'B'
-	Close     = 'C'
-	CopyData  = 'd'
-	CopyDone  = 'c'
-	CopyFail  = 'f'
-	Describe  = 'D'
-	Execute   = 'E'
-	Flush     = 'H'
-	Parse     = 'P'
-	Query     = 'Q'
-	Sync      = 'S'
-	Terminate = 'X'
+	Bind         = 'B'
+	Close        = 'C'
+	CopyData     = 'd'
+	CopyDone     = 'c'
+	CopyFail     = 'f'
+	Describe     = 'D'
+	Execute      = 'E'
+	Flush        = 'H'
+	FunctionCall = 'F'
+	Parse        = 'P'
+	Query        = 'Q'
+	Sync         = 'S'
+	Terminate    = 'X'
 )
 
 // What a Describe or Close refers to.
@@ -200,6 +201,12 @@ func AppendParse(b []byte, name, sql string, types []uint32) []byte {
 // AppendCloseStatement appends a Close of a prepared statement.
 func AppendCloseStatement(b []byte, name string) []byte {
 	b, at := begin(b, Close)
+	return finish(appendString(append(b, OfStatement), name), at)
+}
+
+// AppendDescribeStatement appends a Describe of a prepared statement.
+func AppendDescribeStatement(b []byte, name string) []byte {
+	b, at := begin(b, Describe)
 	return finish(appendString(append(b, OfStatement), name), at)
 }
 

@@ -1,0 +1,87 @@
+package driver
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"time"
+
+	"github.com/unskew/unskew/internal/engine"
+)
+
+// Option is a setting of one handle.
+type Option struct {
+	apply func(*engine.Config) error
+}
+
+// Mode says what makes transactions safe.
+type Mode string
+
+// ModeProcess certifies transactions in memory. It serves one process for each
+// database, and installs nothing.
+const ModeProcess Mode = "process"
+
+// WithMode is unskew_mode.
+func WithMode(mode Mode) Option {
+	return Option{func(*engine.Config) error {
+		if mode != ModeProcess {
+			return fmt.Errorf("there is no mode %q; the modes are: %s", mode, ModeProcess)
+		}
+		return nil
+	}}
+}
+
+// WithReplay is unskew_replay. With replay on, which is the default, a transaction
+// that loses a conflict runs again inside the driver, and carries on if every
+// answer that the caller has seen comes out the same.
+func WithReplay(on bool) Option {
+	return Option{func(c *engine.Config) error {
+		c.Replay = on
+		return nil
+	}}
+}
+
+// WithReplayLimit is unskew_replay_limit: the bytes that a transaction may keep
+// for a replay. The default is 1 MB. A larger transaction gets its 40001.
+func WithReplayLimit(bytes int) Option {
+	return Option{func(c *engine.Config) error {
+		c.ReplayLimit = bytes
+		return positive("the replay limit", bytes)
+	}}
+}
+
+// WithMemoryLimit is unskew_memory_limit: the bytes that the certifier may hold.
+// The default is 64 MB. The first handle to reach a database sets it for all.
+func WithMemoryLimit(bytes int) Option {
+	return Option{func(c *engine.Config) error {
+		c.MemoryLimit = bytes
+		return positive("the memory limit", bytes)
+	}}
+}
+
+// WithSchemaCheckInterval is unskew_schema_check_interval: how often to look for
+// schema changes made elsewhere. The default is one second. The first handle to
+// reach a database sets it for all.
+func WithSchemaCheckInterval(interval time.Duration) Option {
+	return Option{func(c *engine.Config) error {
+		c.SchemaInterval = interval
+		return positive("the schema check interval", interval)
+	}}
+}
+
+// WithLogger replaces slog's default logger.
+func WithLogger(logger *slog.Logger) Option {
+	return Option{func(c *engine.Config) error {
+		if c.Logger = logger; logger == nil {
+			return errors.New("the logger is nil")
+		}
+		return nil
+	}}
+}
+
+func positive[T int | time.Duration](what string, value T) error {
+	if value <= 0 {
+		return fmt.Errorf("%s must be positive, not %v", what, value)
+	}
+	return nil
+}

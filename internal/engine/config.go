@@ -1,0 +1,36 @@
+package engine
+
+import (
+	"log/slog"
+	"time"
+
+	"github.com/unskew/unskew/internal/stmt"
+)
+
+// Config is one handle's settings.
+type Config struct {
+	// Replay lets a transaction run again after the caller has seen some of it.
+	Replay bool
+	// ReplayLimit bounds the bytes of statements and arguments kept for that.
+	ReplayLimit int
+	// MemoryLimit bounds the certifier, and SchemaInterval spaces the checks for
+	// schema changes. The first handle to reach a database decides both.
+	MemoryLimit    int
+	SchemaInterval time.Duration
+	Declarations   []stmt.Declaration
+	Logger         *slog.Logger
+	// SharedConnections is set when others use the connections too. Their work,
+	// which comes with no bound context, is passed through.
+	SharedConnections bool
+}
+
+// DefaultConfig returns the settings of a handle that states none.
+func DefaultConfig() Config {
+	return Config{
+		Replay:         true,
+		ReplayLimit:    1 << 20,
+		MemoryLimit:    64 << 20,
+		SchemaInterval: time.Second,
+		Logger:         slog.Default(),
+	}
+}

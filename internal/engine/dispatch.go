@@ -1,0 +1,188 @@
+package engine
+
+import (
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/unskew/unskew/internal/stmt"
+	"github.com/unskew/unskew/internal/wire"
+)
+
+// dispatch starts on the command in hand.
+func (s *Session) dispatch() error {
+	c := &s.work[s.next]
+	if s.passesOver(s.next) {
+		s.next++
+		return nil
+	}
+	switch c.op {
+	case opSync:
+		return s.sync()
+	case opFlush:
+		s.next++
+		s.release()
+		return nil
+	case opRefuse:
+		return c.refusal
+	case opExecute:
+		return s.execute(c)
+	}
+	return s.launchPreparation()
+}
+
+// passesOver reports whether a command is left out: after an error, or in a
+// replay, which repeats only the statements that ran.
+func (s *Session) passesOver(i int) bool {
+	c := &s.work[i]
+	if i < s.seen {
+		return !c.ran
+	}
+	return s.skipping && c.op != opSync
+}
+
+// sync ends a batch of commands, and with it an implicit transaction.
+func (s *Session) sync() error {
+	if s.tx != nil && !s.tx.explicit {
+		if err := s.commit(); err != nil {
+			return err
+		}
+	}
+	status := byte(wire.Idle)
+	if s.tx != nil {
+		if status = wire.InTransaction; s.tx.failed {
+			status = wire.Failed
+		}
+	}
+	s.out.held = wire.AppendReady(s.out.held, status)
+	s.skipping = false
+	s.next++
+	s.release()
+	if len(s.requests) == 0 {
+		s.inbox.setCopy(copyClosed)
+	}
+	return nil
+}
+
+func (s *Session) execute(c *command) error {
+	failed := s.tx != nil && s.tx.failed
+	if failed && !s.resolveKnown(c) {
+		return errInFailed
+	}
+	if err := s.resolve(c); err != nil {
+		return err
+	}
+	switch kind := c.statement.Kind; {
+	case kind == stmt.Commit || kind == stmt.Rollback:
+		return s.executeEnd(c)
+	case failed && kind != stmt.RollbackTo:
+		return errInFailed
+	case failed && s.tx.lost != nil:
+		return s.tx.lost
+	case kind == stmt.Refused:
+		return newRefusal(c.statement.Refusal)
+	case kind == stmt.Begin:
+		return s.executeBegin(c)
+	case kind == stmt.SetTransaction:
+		return s.executeSetTransaction(c)
+	case s.tx != nil && s.tx.explicit:
+	case kind == stmt.Savepoint:
+		return errOutsideBlock("SAVEPOINT")
+	case kind == stmt.Release:
+		return errOutsideBlock("RELEASE SAVEPOINT")
+	case kind == stmt.RollbackTo:
+		return errOutsideBlock("ROLLBACK TO SAVEPOINT")
+	}
+	return s.launch(c)
+}
+
+func (s *Session) executeBegin(c *command) error {
+	switch {
+	case s.tx == nil:
+		s.answer(c, c.statement.Tag)
+		s.openTransaction(true, c.statement.Modes)
+		return nil
+	case s.tx.explicit:
+		s.warn(c, warnAlreadyBegun)
+	}
+	s.tx.explicit = true
+	return s.executeSetTransaction(c)
+}
+
+func (s *Session) executeSetTransaction(c *command) error {
+	if s.tx == nil {
+		if s.alone() {
+			s.warn(c, newWarning(codeNoActiveTransaction, "SET TRANSACTION can only be used in transaction blocks"))
+		}
+		s.openTransaction(false, stmt.Modes{})
+	}
+	modes := c.statement.Modes
+	if s.tx.begun && modes != (stmt.Modes{}) {
+		f := s.newFlight()
+		f.addOwn(housekeeping, "SET TRANSACTION"+modesSQL(modes))
+		if err := s.exchange(); err != nil {
+			return err
+		}
+	}
+	s.tx.setModes(modes)
+	s.answer(c, c.statement.Tag)
+	return nil
+}
+
+// executeEnd runs a COMMIT or ROLLBACK.
+func (s *Session) executeEnd(c *command) error {
+	tx, tag := s.tx, "COMMIT"
+	if c.statement.Kind == stmt.Rollback || tx != nil && tx.failed {
+		tag = "ROLLBACK"
+	}
+	explicit := tx != nil && tx.explicit
+	if c.statement.Chain && !explicit {
+		return errOutsideBlock(tag + " AND CHAIN")
+	}
+	var modes stmt.Modes
+	if tx != nil {
+		modes = tx.modes
+		end := s.commit
+		if tag == "ROLLBACK" {
+			end = s.rollBack
+		}
+		if err := end(); err != nil {
+			return err
+		}
+	}
+	if !explicit {
+		s.warn(c, warnNotBegun)
+	}
+	s.answer(c, tag)
+	s.release()
+	if c.statement.Chain {
+		s.openTransaction(true, modes)
+	}
+	return nil
+}
+
+// alone reports whether the command in hand is the last before a Sync.
+func (s *Session) alone() bool { return s.next+1 < len(s.work) && s.work[s.next+1].op == opSync }
+
+// answer completes a statement that did not go to the server.
+func (s *Session) answer(c *command, tag string) {
+	if !c.ran {
+		held := s.out.held
+		if c.inline {
+			held = wire.AppendEmpty(held, wire.ParseComplete)
+		}
+		if !c.simple {
+			held = wire.AppendEmpty(held, wire.BindComplete)
+			if c.describe {
+				held = wire.AppendEmpty(held, wire.NoData)
+			}
+		}
+		s.out.held = wire.AppendText(held, wire.CommandComplete, tag)
+	}
+	c.ran = true
+	s.next++
+}
+
+func (s *Session) warn(c *command, warning *pgconn.PgError) {
+	if !c.ran {
+		s.out.held = wire.AppendError(s.out.held, wire.NoticeResponse, warning)
+	}
+}

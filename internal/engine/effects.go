@@ -1,0 +1,100 @@
+package engine
+
+import (
+	"unicode/utf8"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/stmt"
+)
+
+// noteSucceeded takes in what a statement did.
+func (s *Session) noteSucceeded(c *command, outcome stmt.Outcome) {
+	s.noteEffects(c, outcome)
+	s.notePreparation(c.statement)
+	if c.statement.Kind == stmt.Prepare {
+		s.remember(&prepared{name: c.statement.Name, statement: c.statement, fromSQL: true})
+	}
+	tx := s.tx
+	if tx == nil {
+		return
+	}
+	switch c.statement.Kind {
+	case stmt.Savepoint:
+		tx.footprint.save(c.statement.Name)
+	case stmt.Release:
+		tx.footprint.release(c.statement.Name)
+	case stmt.RollbackTo:
+		tx.footprint.rollBackTo(c.statement.Name)
+		tx.recover()
+		if tx.traits.Has(scopeChanges) {
+			s.scope = nil
+		}
+	}
+	tx.carry.due = s.leadsWithLock(c)
+}
+
+// noteFailed takes in what a command may have done before it failed, and puts
+// the error in the caller's terms.
+func (s *Session) noteFailed(c *command, e *pgconn.PgError) {
+	if c.statement != nil && e.Position > 0 {
+		if int(e.Position) > utf8.RuneCountInString(c.statement.Text)+1 {
+			e.Position = 0 // in the hidden RETURNING
+		} else {
+			e.Position += int32(c.statement.Offset)
+		}
+	}
+	if c.op != opExecute {
+		return
+	}
+	if e.Code == codeInvalidTermination && e.Hint == "" && (s.tx == nil || !s.tx.explicit) {
+		e.Hint = "unskew runs each statement in a transaction. " + bypassHint
+	}
+	s.noteEffects(c, stmt.Outcome{})
+}
+
+func (s *Session) noteEffects(c *command, outcome stmt.Outcome) {
+	if s.tx == nil {
+		if c.traits.Has(schemaChanges) {
+			s.db.schema.Invalidate()
+		}
+	} else {
+		s.tx.traits |= c.traits
+		s.tx.unrepeatable = s.tx.unrepeatable || c.traits.Has(stmt.Unrepeatable)
+		if !s.flight.commits {
+			s.record(c, outcome)
+		}
+	}
+	if c.traits.Has(scopeChanges) {
+		s.scope = nil
+	}
+	if c.traits.Has(stmt.UnknownEffects) {
+		s.forgetPreparedBySQL()
+	}
+}
+
+// notePreparation forgets the prepared statements that a statement may change.
+func (s *Session) notePreparation(statement *stmt.Statement) {
+	switch {
+	case statement.DiscardsSession, statement.Kind == stmt.Deallocate && statement.Name == "":
+		s.forgetAll()
+	case statement.Kind == stmt.Prepare, statement.Kind == stmt.Deallocate:
+		s.forget(statement.Name)
+	}
+}
+
+// record adds one run of c to the transaction's footprint.
+func (s *Session) record(c *command, outcome stmt.Outcome) {
+	if c.plan != nil && s.tx.mode.tracksFootprints() {
+		s.footprintOf(&s.tx.footprint.Footprint, c, outcome)
+		s.tx.footprint.bound()
+	}
+}
+
+func (s *Session) footprintOf(dst *conflict.Footprint, c *command, outcome stmt.Outcome) {
+	s.args = c.args.AppendTo(s.args, c.types)
+	c.plan.Footprint(dst, c.statement, s.args, outcome)
+	clear(s.args)
+	s.args = reuse(s.args)
+}

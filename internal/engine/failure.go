@@ -1,0 +1,214 @@
+package engine
+
+import (
+	"cmp"
+	"math/rand/v2"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/unskew/unskew/internal/stmt"
+	"github.com/unskew/unskew/internal/wire"
+)
+
+const (
+	// maxReruns bounds the runs that the caller does not see.
+	maxReruns = 64
+	// promptReruns is how many follow without a pause.
+	promptReruns = 3
+	maxPause     = 128 * time.Millisecond
+)
+
+// setback classes an error by what another run could do about it.
+type setback uint8
+
+const (
+	// final would happen again.
+	final setback = iota
+	// lostConflict is the work of a concurrent transaction.
+	lostConflict
+	// falseStart is the engine's own doing.
+	falseStart
+)
+
+// fail deals with the failure of the command in hand.
+func (s *Session) fail(e *pgconn.PgError) error {
+	tx, c := s.tx, &s.work[s.next]
+	failed := request{purpose: housekeeping}
+	if s.flight.err == e {
+		failed = s.flight.failed
+	}
+	s.flight.err = nil
+	switch {
+	case tx == nil || tx.failed && s.next >= s.seen:
+		return s.report(e)
+	case tx.failed || tx.lost != nil:
+		return s.abandon(cmp.Or(tx.lost, tx.cause, e))
+	}
+	e, kind := s.classify(e, c, failed)
+	if kind == lostConflict {
+		s.learn(c, failed)
+	}
+	switch replaying := s.next < s.seen; {
+	case kind != final && s.mayRerun(kind):
+		return s.rerun(e, kind)
+	case replaying && kind == final && s.digestOf(e) == c.digest:
+		tx.failed = true
+		s.next++
+		return nil
+	case replaying:
+		return s.abandon(cmp.Or(tx.cause, e))
+	case kind == final:
+		return s.report(e)
+	case failed.purpose != forCaller:
+		return s.abandon(e)
+	}
+	// Only the statement failed, and a savepoint can still rescue the rest.
+	tx.unrepeatable = true
+	return s.report(e)
+}
+
+// classify also returns the error as the caller is to see it.
+func (s *Session) classify(e *pgconn.PgError, c *command, failed request) (*pgconn.PgError, setback) {
+	tx := s.tx
+	switch own := failed.purpose != forCaller; {
+	case e == errUnsafeSnapshot:
+		return e, falseStart
+	case failed.purpose == fencing && e.Code == codeInvalidText:
+		s.db.presence.Ended(tx.term)
+		return newConflict("a lapse in this process's presence"), falseStart
+	case failed.purpose == upgrading:
+		tx.lessons.upgrades = nil
+		tx.lessons.losses++
+		if e.Code == codeLockNotAvailable || isConflict(e) || isSchemaError(e) {
+			return newConflict("concurrent update"), falseStart
+		}
+	case e.Code == codeNoSuchStatement && (own && e.Routine != "" || len(failed.hidden) > 0) && tx.reruns == 0:
+		s.forgetAll()
+		return newConflict("the loss of a prepared statement"), falseStart
+	case len(failed.hidden) > 0 && isSchemaError(e):
+		// It may come from the hidden RETURNING and a catalog that is out of date.
+		tx.unsharpened = true
+		if before := s.db.schema.Cached(s.role); before != s.db.schema.Refresh(s.ctx, s.role).Catalog {
+			return newConflict("a concurrent change to the schema"), falseStart
+		}
+	case isConflict(e) && e.Routine != "exec_stmt_raise":
+		return e, lostConflict
+	case (e.Code == codeUniqueViolation || e.Code == codeExclusionViolation) && tx.snapshot && tx.mode.collided(s, c):
+		return newConflict("a concurrent insert of a key that was read as absent"), lostConflict
+	}
+	return e, final
+}
+
+func isSchemaError(e *pgconn.PgError) bool {
+	return e.Code == codeNoSuchColumn || e.Code == codeNoSuchTable || e.Code == codeNoPrivilege || e.Code == codeNotSupported
+}
+
+// mayRerun reports whether the transaction may start again without the caller's knowledge.
+func (s *Session) mayRerun(kind setback) bool {
+	tx := s.tx
+	if tx.unrepeatable || s.out.partlySeen || tx.reruns >= maxReruns {
+		return false
+	}
+	sawData := false
+	for i := tx.first; i < s.seen; i++ {
+		if c := &s.work[i]; c.ran {
+			if c.traits.Has(stmt.UnknownEffects | stmt.ExplicitLocks) {
+				return false
+			}
+			sawData = sawData || c.plan != nil
+		}
+	}
+	if !sawData && (kind == falseStart || !tx.explicit) {
+		return true
+	}
+	// A closure whose reads have changed needs its own rerun, and they usually have.
+	return s.engine.config.Replay && (tx.record == nil || !sawData)
+}
+
+// rerun takes the transaction back to its first command.
+func (s *Session) rerun(cause *pgconn.PgError, kind setback) error {
+	tx := s.tx
+	if err := s.rollBackRun(); err != nil {
+		return err
+	}
+	tx.cause = cause
+	if cause != errUnsafeSnapshot {
+		tx.reruns++
+	}
+	for i := tx.first; i < len(s.work); i++ {
+		s.work[i].carried = false
+	}
+	s.rewind()
+	if extra := tx.reruns - promptReruns; extra > 0 && kind == lostConflict {
+		return s.sleep(rand.N(min(time.Millisecond<<min(extra, 10), maxPause)))
+	}
+	return nil
+}
+
+func (s *Session) rewind() {
+	s.dropUnseen()
+	s.next, s.tx.explicit, s.tx.modes = s.tx.first, s.tx.openedExplicit, s.tx.openedModes
+}
+
+func (s *Session) dropUnseen() {
+	s.out.discard()
+	for i := s.seen; i < len(s.work); i++ {
+		s.work[i].ran = false
+	}
+}
+
+// diverged is called when a replay gives an answer that the caller has not had.
+func (s *Session) diverged() *pgconn.PgError {
+	s.tx.lost = s.tx.cause
+	return s.tx.lost
+}
+
+// abandon rolls the whole transaction back. Answers that nothing vouches for
+// are dropped, and the error takes the place of the first of them.
+func (s *Session) abandon(e *pgconn.PgError) error {
+	tx := s.tx
+	if err := s.rollBackRun(); err != nil {
+		return err
+	}
+	tx.lost, tx.unrepeatable = e, true
+	if s.next < s.seen || !tx.explicit {
+		for _, c := range s.work[min(s.next, s.seen):s.seen] {
+			tx.explicit = tx.explicit || c.ran && c.statement.Kind == stmt.Begin
+		}
+		s.dropUnseen()
+		s.next = s.seen
+	}
+	return s.report(e)
+}
+
+// report answers the command in hand with an error.
+func (s *Session) report(e *pgconn.PgError) error {
+	c := &s.work[s.next]
+	s.out.held = wire.AppendError(s.out.held, wire.ErrorResponse, e)
+	s.out.partial, s.out.partlySeen, s.skipping = false, false, true
+	tx := s.tx
+	if tx == nil {
+		return nil
+	}
+	if c.op == opExecute && c.statement != nil && !tx.failed {
+		c.ran, c.digest = true, s.digestOf(e)
+	}
+	tx.failed = true
+	tx.noteFailure(e)
+	if !tx.explicit || c.op == opExecute && s.resolveKnown(c) && c.statement.Kind == stmt.Commit {
+		return s.rollBack()
+	}
+	return nil
+}
+
+// digestOf is the digest of an answer that ends in an error.
+func (s *Session) digestOf(e *pgconn.PgError) uint64 {
+	digest := &s.flight.digest
+	for _, field := range [...]string{e.Code, e.Message, e.Detail} {
+		_, _ = digest.WriteString(field)
+	}
+	sum := digest.Sum64()
+	digest.Reset()
+	return sum
+}

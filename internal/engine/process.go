@@ -1,0 +1,105 @@
+package engine
+
+import (
+	"slices"
+	"time"
+
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/stmt"
+)
+
+// processMode relies on the certifier, which sees every transaction.
+type processMode struct{}
+
+func (processMode) beginSQL() string       { return "BEGIN ISOLATION LEVEL REPEATABLE READ" }
+func (processMode) tracksFootprints() bool { return true }
+
+func (processMode) beforeSnapshot(s *Session) {
+	s.tx.txn = s.db.certifier.Begin(s.tx.name)
+	if s.tx.modes.ReadOnly == stmt.On {
+		// The server allows no way back to READ WRITE after the snapshot.
+		s.db.certifier.DeclareReadOnly(s.tx.txn)
+		s.tx.readOnly = true
+	}
+}
+
+func (processMode) snapshotTaken(s *Session) { s.db.certifier.SnapshotTaken(s.tx.txn) }
+
+// errUnsafeSnapshot restarts a deferrable transaction, as often as it takes.
+var errUnsafeSnapshot = newConflict("an unsafe snapshot")
+
+func (processMode) awaitSafeSnapshot(s *Session) error {
+	if err := s.exchange(); err != nil {
+		return err
+	}
+	s.newFlight()
+	s.leaveQueue(false)
+	for pause := 100 * time.Microsecond; ; pause = min(2*pause, 20*time.Millisecond) {
+		switch s.db.certifier.SnapshotSafety(s.tx.txn) {
+		case conflict.Safe:
+			s.db.certifier.Aborted(s.tx.txn)
+			s.tx.txn = nil
+			return nil
+		case conflict.Unsafe:
+			return errUnsafeSnapshot
+		}
+		if err := s.sleep(pause); err != nil {
+			return err
+		}
+	}
+}
+
+func (processMode) certify(s *Session) error {
+	tx := s.tx
+	if tx.txn == nil {
+		return nil
+	}
+	footprint := tx.footprint.whole()
+	if tx.readOnly {
+		footprint.Writes, footprint.Probes = nil, nil
+	}
+	found := s.db.certifier.Certify(tx.txn, footprint)
+	if found == nil {
+		return nil
+	}
+	for _, edge := range s.db.certifier.Overwritten(tx.txn, conflict.Footprint{Reads: footprint.Reads}) {
+		tx.upgrades = append(tx.upgrades, edge.Read)
+	}
+	if found.Cause == conflict.StaleProbe {
+		return newConflict("a concurrent change to a key that a constraint checked")
+	}
+	return newConflict("read/write dependencies among transactions")
+}
+
+func (processMode) collided(s *Session, c *command) bool {
+	tx := s.tx
+	if tx.txn == nil {
+		return false
+	}
+	for _, edge := range s.db.certifier.Overwritten(tx.txn, conflict.Footprint{Probes: s.probesOf(c)}) {
+		if slices.ContainsFunc(tx.footprint.Reads, edge.Write.Overlaps) {
+			return true
+		}
+	}
+	return false
+}
+
+// probesOf returns the keys that c checked, or that COMMIT did if c is none.
+func (s *Session) probesOf(c *command) []conflict.Access {
+	if c.op != opExecute || c.plan == nil {
+		return s.tx.footprint.Probes
+	}
+	var own conflict.Footprint
+	s.footprintOf(&own, c, stmt.Outcome{})
+	return own.Probes
+}
+
+func (processMode) end(db *database, r *run, committed bool) {
+	switch {
+	case r.txn == nil:
+	case committed:
+		db.certifier.Committed(r.txn)
+	default:
+		db.certifier.Aborted(r.txn)
+	}
+}

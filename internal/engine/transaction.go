@@ -1,0 +1,295 @@
+package engine
+
+import (
+	"errors"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/unskew/unskew/analyzer"
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/attempt"
+	"github.com/unskew/unskew/internal/presence"
+	"github.com/unskew/unskew/internal/queue"
+	"github.com/unskew/unskew/internal/schema"
+	"github.com/unskew/unskew/internal/stmt"
+)
+
+// transaction is one transaction as the caller sees it. On the server it may be
+// several runs.
+type transaction struct {
+	first          int // its first command in the work list
+	openedExplicit bool
+	openedModes    stmt.Modes
+	name           string
+	// record is set if a retry loop runs the transaction.
+	record  *attempt.Record
+	lessons lessons
+	reruns  int
+	// cause is why it last ran again, and is reported if the replay differs.
+	cause *pgconn.PgError
+	// lost is set when it can only be rolled back, savepoints or not.
+	lost *pgconn.PgError
+	// unrepeatable is set once it cannot run again.
+	unrepeatable bool
+	// unsharpened is set once a hidden RETURNING may have caused an error.
+	unsharpened bool
+	carry       carry
+	ticket      queue.Ticket
+	plans       map[*analyzer.Plan]planned
+
+	run
+}
+
+// run is one transaction on the server.
+type run struct {
+	explicit bool // begun by BEGIN; otherwise it ends at the next Sync
+	modes    stmt.Modes
+	failed   bool
+
+	begun      bool // BEGIN has been sent
+	snapshot   bool // and the fence after it
+	readOnly   bool // as of the snapshot
+	queued     bool
+	vouched    bool
+	ending     bool // COMMIT or ROLLBACK has been sent
+	committing bool // and no answer to COMMIT has come
+	changing   bool // the schema watcher has been told of this commit
+
+	started   time.Time
+	term      *presence.Term
+	mode      mode
+	txn       *conflict.Txn
+	view      schema.View // from before the snapshot
+	traits    stmt.Traits
+	footprint footprint
+	// upgrades are the reads to lock if this run is lost.
+	upgrades []conflict.Access
+}
+
+func (s *Session) openTransaction(explicit bool, modes stmt.Modes) {
+	s.release()
+	s.tx = &s.spare
+	*s.tx = transaction{
+		first: s.next, openedExplicit: explicit, openedModes: modes, run: run{explicit: explicit, modes: modes},
+		ticket: s.spare.ticket, plans: s.spare.plans,
+	}
+	if explicit {
+		if s.tx.record = attempt.FromContext(s.ctx); s.tx.record != nil {
+			s.tx.lessons, _ = s.tx.record.Begin().(lessons)
+		}
+	}
+}
+
+func (tx *transaction) setModes(modes stmt.Modes) {
+	if modes.ReadOnly != stmt.Unsaid {
+		tx.modes.ReadOnly = modes.ReadOnly
+	}
+	if modes.Deferrable != stmt.Unsaid {
+		tx.modes.Deferrable = modes.Deferrable
+	}
+}
+
+func modesSQL(modes stmt.Modes) string {
+	return [...]string{"", " READ ONLY", " READ WRITE"}[modes.ReadOnly] +
+		[...]string{"", " DEFERRABLE", " NOT DEFERRABLE"}[modes.Deferrable]
+}
+
+// noteFailure tells the retry loop what aborted the transaction.
+func (tx *transaction) noteFailure(cause error) {
+	if tx.record != nil {
+		tx.record.Fail(cause)
+		tx.record.Teach(tx.lessons)
+	}
+}
+
+// recover follows a rollback to a savepoint. A conflict still counts, in case
+// the caller goes on to fail because of it.
+func (tx *transaction) recover() {
+	tx.failed = false
+	var failure *pgconn.PgError
+	if tx.record != nil && (!errors.As(tx.record.Failure(), &failure) || !isConflict(failure)) {
+		tx.record.Recover()
+	}
+}
+
+// begin adds BEGIN to the flight, unless the server has had it.
+func (s *Session) begin() error {
+	tx := s.tx
+	if tx.begun {
+		return nil
+	}
+	term, err := s.db.presence.Enter(s.ctx)
+	if err != nil {
+		if interrupted := s.interruption(); interrupted != nil {
+			return interrupted
+		}
+		if errors.Is(err, presence.ErrOccupied) {
+			return newError(codePrerequisite, err.Error())
+		}
+		return newError(codeConnectionFailure, err.Error())
+	}
+	tx.term, tx.mode, tx.begun = term, processMode{}, true
+	if tx.carry.chained {
+		tx.carry.chained = false
+		s.flight.addOwn(housekeeping, "ROLLBACK")
+	}
+	sql := tx.mode.beginSQL()
+	if tx.modes != (stmt.Modes{}) {
+		sql += modesSQL(tx.modes)
+	}
+	s.flight.addOwn(housekeeping, sql)
+	return nil
+}
+
+// takeSnapshot waits for the transaction's turn, then adds to the flight what
+// comes before its first statement, which is c if that is known.
+func (s *Session) takeSnapshot(c *command) error {
+	tx, f := s.tx, &s.flight
+	if tx.snapshot {
+		return nil
+	}
+	if tx.name == "" && c != nil {
+		tx.name = c.statement.Shape
+	}
+	if err := s.waitTurn(c); err != nil {
+		return err
+	}
+	if err := s.begin(); err != nil {
+		return err
+	}
+	tx.snapshot, tx.started = true, time.Now()
+	tx.view = s.db.schema.Current(s.ctx, s.role)
+	tx.mode.beforeSnapshot(s)
+	s.addCarriedLocks()
+	f.addOwn(fencing, tx.term.Fence)
+	s.addUpgrades()
+	if tx.modes == (stmt.Modes{ReadOnly: stmt.On, Deferrable: stmt.On}) {
+		return tx.mode.awaitSafeSnapshot(s)
+	}
+	return nil
+}
+
+// vouch is the check that stands between a transaction and its commit. It may
+// add statements to the flight, to run before COMMIT.
+func (s *Session) vouch() error {
+	tx := s.tx
+	if !tx.snapshot || tx.vouched {
+		return nil
+	}
+	if !s.schemaHeld() {
+		if err := s.interruption(); err != nil {
+			return err
+		}
+		return newConflict("a concurrent change to the schema")
+	}
+	err := tx.mode.certify(s)
+	tx.vouched = err == nil
+	return err
+}
+
+// commit ends the transaction, or returns why it did not commit.
+func (s *Session) commit() error {
+	tx := s.tx
+	if tx.begun {
+		if s.ctx.Err() != nil {
+			return s.interruption()
+		}
+		f := s.newFlight()
+		if err := s.vouch(); err != nil {
+			return err
+		}
+		f.addOwn(committing, "COMMIT")
+		if tx.changing = tx.traits.Has(schemaChanges); tx.changing {
+			s.db.schema.BeginChange()
+		}
+		tx.setInDoubt(true)
+		tx.ending = true
+		err := s.exchange()
+		if _, refused := err.(*pgconn.PgError); err == nil || refused {
+			tx.setInDoubt(false)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	s.endTransaction(true)
+	return nil
+}
+
+func (tx *transaction) setInDoubt(inDoubt bool) {
+	if tx.committing = inDoubt; tx.record != nil {
+		tx.record.SetInDoubt(inDoubt)
+	}
+}
+
+func (s *Session) rollBack() error {
+	if err := s.rollBackRun(); err != nil {
+		return err
+	}
+	s.endTransaction(false)
+	return nil
+}
+
+// rollBackRun rolls the server back, and leaves the transaction open and not begun.
+func (s *Session) rollBackRun() error {
+	tx := s.tx
+	if s.link.status != 'I' || tx.carry.held != nil {
+		f := s.newFlight()
+		if s.link.status != 'I' {
+			f.addOwn(asking, "ROLLBACK") // unnamed, so that it cannot be missing
+		}
+		s.dropCarriedLocks()
+		tx.ending = true
+		if err := s.exchange(); err != nil {
+			return errors.Join(errors.New("unskew: cannot roll back"), err)
+		}
+	}
+	s.endRun(false)
+	return nil
+}
+
+// endRun lets go of all that the run held in this process.
+func (s *Session) endRun(committed bool) {
+	tx := s.tx
+	switch {
+	case tx.committing:
+		go s.db.settle(s.pid, tx.run)
+	case tx.begun:
+		s.db.finish(&tx.run, committed)
+	}
+	s.leaveQueue(committed)
+	if tx.traits.Has(scopeChanges) {
+		s.scope = nil
+	}
+	clear(tx.plans)
+	tx.run = run{explicit: tx.explicit}
+}
+
+func (s *Session) endTransaction(committed bool) {
+	s.endRun(committed)
+	s.tx = nil
+}
+
+func (db *database) finish(r *run, committed bool) {
+	if r.changing {
+		db.schema.EndChange()
+	}
+	r.mode.end(db, r, committed)
+}
+
+// settle waits until the server has ended a transaction whose COMMIT got no
+// answer. Taking it to have committed is safe whichever way it went.
+func (db *database) settle(pid uint32, r run) {
+	for pause := 5 * time.Millisecond; ; pause = min(2*pause, time.Second) {
+		if open, err := db.presence.InTransaction(pid); err == nil && !open {
+			db.finish(&r, true)
+			return
+		}
+		select {
+		case <-time.After(pause):
+		case <-db.closed:
+			return
+		}
+	}
+}
