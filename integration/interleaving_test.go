@@ -1,0 +1,31 @@
+package integration
+
+import (
+	"testing"
+	"time"
+
+	_ "github.com/unskew/unskew/driver"
+	"github.com/unskew/unskew/integration/internal/cases"
+	"github.com/unskew/unskew/integration/internal/schedule"
+	"github.com/unskew/unskew/internal/pgtest"
+)
+
+// patience is well below the waits that unskew makes inside the client, and well
+// above what a statement takes on a busy machine.
+const patience = 100 * time.Millisecond
+
+func TestProcessModeInEveryInterleaving(t *testing.T) {
+	forEachCase(t, cases.All(), func(t *testing.T, stage *schedule.Stage, c schedule.Case) {
+		if !c.MustCommit {
+			if _, err := stage.ShowAnomaly(t.Context()); err != nil {
+				t.Fatal(err)
+			}
+		}
+		dsn := pgtest.WithParams(stage.DSN(), "unskew_mode", "process")
+		checkCase(t, stage, "defaults", schedule.DialSQL("unskew", dsn), patience)
+		if c.MustCommit {
+			// A replay could hide a footprint that is too wide.
+			checkCase(t, stage, "replay off", schedule.DialSQL("unskew", pgtest.WithParams(dsn, "unskew_replay", "off")), patience)
+		}
+	})
+}

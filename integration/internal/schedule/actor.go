@@ -1,0 +1,161 @@
+package schedule
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"sync"
+)
+
+// Outcome is what one transaction saw and how it ended.
+type Outcome struct {
+	Answers   []Reply // one for each step that it got past
+	Committed bool
+	Failure   Reply // the error that ended it, if any
+	// Start is the time before its first request, End the time after its last reply.
+	Start, End int
+}
+
+// trace is a run's clock and its record of requests, in the order of their replies.
+type trace struct {
+	mu     sync.Mutex
+	now    int
+	events []event
+}
+
+type event struct {
+	txn         int
+	sent, ended int
+	request     Request
+	reply       Reply
+}
+
+func (t *trace) tick() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.now++
+	return t.now
+}
+
+func (t *trace) record(e event) int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.now++
+	e.ended = t.now
+	t.events = append(t.events, e)
+	return t.now
+}
+
+func (t *trace) String() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	var text strings.Builder
+	for _, e := range t.events {
+		fmt.Fprintf(&text, "  %2d-%-2d %s: %s", e.sent, e.ended, txnName(e.txn), e.request.Op)
+		if e.request.SQL != "" {
+			fmt.Fprintf(&text, " %s %v => %s", e.request.SQL, e.request.Values(), e.reply.answer())
+		}
+		fmt.Fprintf(&text, " %s\n", e.reply.Error)
+	}
+	return text.String()
+}
+
+// actor plays one transaction on one client, a turn at a time.
+type actor struct {
+	index   int
+	txn     Txn
+	client  Client
+	trace   *trace
+	turns   [][]Step // those still to play
+	outcome Outcome
+}
+
+func newActor(index int, txn Txn, client Client, trace *trace) *actor {
+	return &actor{index: index, txn: txn, client: client, trace: trace, turns: txn.turns()}
+}
+
+func (a *actor) finished() bool { return len(a.turns) == 0 }
+
+func (a *actor) playTurn(ctx context.Context) {
+	turn := a.turns[0]
+	a.turns = a.turns[1:]
+	for _, step := range turn {
+		if failure := a.playStep(ctx, step); failure.failed() {
+			a.abandon(ctx, step, failure)
+			return
+		}
+	}
+	a.outcome.Committed = a.finished() && !a.txn.RollsBack
+}
+
+// playStep returns the error that ends the transaction, if there is one.
+func (a *actor) playStep(ctx context.Context, step Step) Reply {
+	if step.SQL == "" {
+		return a.send(ctx, Request{Op: step.Op, Options: a.txn.Options})
+	}
+	var reply Reply
+	if step.when == nil || a.outcome.Answers[step.when.step].first() == step.when.value {
+		request, err := a.bind(step)
+		if err != nil {
+			return ErrorReply(err)
+		}
+		if step.catch {
+			if saved := a.exec(ctx, "SAVEPOINT attempt"); saved.failed() {
+				return saved
+			}
+		}
+		if reply = a.send(ctx, request); reply.failed() {
+			if !step.catch || reply.conflict() || reply.Code == "" {
+				return reply
+			}
+			if undone := a.exec(ctx, "ROLLBACK TO SAVEPOINT attempt"); undone.failed() {
+				return undone
+			}
+		}
+	}
+	a.outcome.Answers = append(a.outcome.Answers, reply)
+	return Reply{}
+}
+
+func (a *actor) bind(step Step) (Request, error) {
+	request := Request{Op: step.Op, SQL: step.SQL}
+	for _, value := range step.Args {
+		if earlier, ok := value.(Answer); ok {
+			value = a.outcome.Answers[earlier].first()
+		}
+		arg, err := NewArg(value)
+		if err != nil {
+			return request, err
+		}
+		request.Args = append(request.Args, arg)
+	}
+	return request, nil
+}
+
+func (a *actor) abandon(ctx context.Context, at Step, failure Reply) {
+	a.outcome.Failure, a.turns = failure, nil
+	var undone Reply
+	switch {
+	case a.txn.Bare:
+		undone = a.exec(ctx, "ROLLBACK")
+	case at.SQL != "":
+		undone = a.send(ctx, Request{Op: OpRollback})
+	}
+	if undone.failed() {
+		a.outcome.Failure = Reply{Error: fmt.Sprintf("rollback after %q: %s", failure.Error, undone.Error)}
+	}
+}
+
+func (a *actor) exec(ctx context.Context, sql string) Reply {
+	return a.send(ctx, Request{Op: OpExec, SQL: sql})
+}
+
+func (a *actor) send(ctx context.Context, request Request) Reply {
+	sent := a.trace.tick()
+	if a.outcome.Start == 0 {
+		a.outcome.Start = sent
+	}
+	reply := a.client.Do(ctx, request)
+	a.outcome.End = a.trace.record(event{txn: a.index, sent: sent, request: request, reply: reply})
+	return reply
+}

@@ -1,0 +1,155 @@
+// Package schedule runs every interleaving of a few transactions and judges each
+// by running the ones that committed again, one at a time, on plain PostgreSQL.
+package schedule
+
+import "fmt"
+
+// Case is a schema, its rows and the transactions to interleave on them.
+type Case struct {
+	Name   string
+	Schema string // run once
+	Seed   string // run on emptied tables before each interleaving
+	Txns   []Txn
+
+	// Baseline is where the anomaly shows without unskew.
+	Baseline Baseline
+	// MustCommit forbids every error. Such a case has no anomaly.
+	MustCommit bool
+	// IndexedKey marks a MustCommit case whose transactions do not conflict at
+	// all and read only by equality on an indexed key.
+	IndexedKey bool
+	// BeyondNative marks an anomaly that PostgreSQL's SERIALIZABLE can allow too.
+	BeyondNative bool
+	// AltersTables marks a case whose transactions run TRUNCATE or DDL.
+	AltersTables bool
+
+	// Unstable names the columns left out of the final state: clocks and sequences.
+	Unstable []string
+	// Migration, if set, changes the schema under clients that have already run
+	// the transactions once.
+	Migration *Migration
+}
+
+// Migration is a schema change made before the interleavings start.
+type Migration struct {
+	Up, Down string
+	// Elsewhere sends Up on a plain connection, not through the client under test.
+	Elsewhere bool
+}
+
+// Baseline is a way to run transactions without unskew.
+type Baseline int
+
+const (
+	RepeatableRead Baseline = iota
+	ReadCommitted
+	// NoIsolation commits each statement at once. PostgreSQL has no level that
+	// allows dirty reads or dirty writes.
+	NoIsolation
+	// StaleSnapshots takes each snapshot before any transaction starts, as a
+	// lagging replica would. One PostgreSQL server never does.
+	StaleSnapshots
+)
+
+func (b Baseline) String() string {
+	return [...]string{"REPEATABLE READ", "READ COMMITTED", "no isolation", "stale snapshots"}[b]
+}
+
+// Txn is one transaction. It has a connection to itself.
+type Txn struct {
+	Session []string // run once, when the connection opens
+	Steps   []Step
+	Options TxOptions
+	// Bare sends the steps and nothing else: they are one autocommit statement,
+	// or hold their own BEGIN and COMMIT.
+	Bare bool
+	// RollsBack ends the transaction with ROLLBACK.
+	RollsBack bool
+}
+
+// Step is one statement of a transaction.
+type Step struct {
+	Op   Op
+	SQL  string
+	Args []any // what NewArg takes, or an Answer
+
+	catch bool
+	glued bool
+	when  *condition
+}
+
+// Answer, as an argument, stands for the first value that the step with this
+// index returned.
+type Answer int
+
+type condition struct {
+	step  Answer
+	value string
+}
+
+// Query is a step whose answer is its rows. They are compared in order.
+func Query(sql string, args ...any) Step { return Step{Op: OpQuery, SQL: sql, Args: args} }
+
+// Exec is a step whose answer is its row count.
+func Exec(sql string, args ...any) Step { return Step{Op: OpExec, SQL: sql, Args: args} }
+
+// Caught runs the step in a savepoint. An error other than a conflict becomes its
+// answer, and the transaction goes on.
+func (s Step) Caught() Step { s.catch = true; return s }
+
+// Glued runs the next step straight after this one. It is for statements such as
+// SET and SAVEPOINT, whose place in an interleaving makes no difference.
+func (s Step) Glued() Step { s.glued = true; return s }
+
+// If skips the step unless an earlier one answered with value.
+func (s Step) If(step Answer, value string) Step { s.when = &condition{step, value}; return s }
+
+// turns splits the transaction into the units that are interleaved.
+func (t Txn) turns() [][]Step {
+	steps := t.Steps
+	if !t.Bare {
+		end := Step{Op: OpCommit}
+		if t.RollsBack {
+			end.Op = OpRollback
+		}
+		steps = append(append([]Step{{Op: OpBegin, glued: true}}, steps...), end)
+	}
+	var turns [][]Step
+	from := 0
+	for i, step := range steps {
+		if !step.glued || i == len(steps)-1 {
+			turns = append(turns, steps[from:i+1])
+			from = i + 1
+		}
+	}
+	return turns
+}
+
+// Interleavings lists every order of the transactions' turns, each as a sequence
+// of indexes into Txns. The first is serial.
+func (c Case) Interleavings() [][]int {
+	left := make([]int, len(c.Txns))
+	total := 0
+	for i, txn := range c.Txns {
+		left[i] = len(txn.turns())
+		total += left[i]
+	}
+	var all [][]int
+	var extend func(prefix []int)
+	extend = func(prefix []int) {
+		if len(prefix) == total {
+			all = append(all, prefix)
+		}
+		for i := range left {
+			if left[i] > 0 {
+				left[i]--
+				extend(append(prefix[:len(prefix):len(prefix)], i))
+				left[i]++
+			}
+		}
+	}
+	extend(nil)
+	return all
+}
+
+func txnName(i int) string { return fmt.Sprintf("%c", 'A'+i) }

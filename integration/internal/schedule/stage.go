@@ -1,0 +1,156 @@
+package schedule
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+)
+
+// Stage is a scratch database that holds one case at a time. Loading a case wipes it.
+type Stage struct {
+	dsn   string
+	admin *pgx.Conn
+
+	current  Case
+	resetSQL string
+	stateSQL string
+	plain    *cast // runs the oracle; nil until needed
+	serial   map[string]Run
+}
+
+// NewStage connects to the database, as a superuser.
+func NewStage(ctx context.Context, dsn string) (*Stage, error) {
+	admin, err := pgx.Connect(ctx, dsn)
+	if err != nil {
+		return nil, err
+	}
+	// Some interleavings deadlock, and would each take a second by default.
+	name := pgx.Identifier{admin.Config().Database}.Sanitize()
+	if _, err := admin.Exec(ctx, "ALTER DATABASE "+name+" SET deadlock_timeout = '20ms'"); err != nil {
+		return nil, errors.Join(err, admin.Close(ctx))
+	}
+	return &Stage{dsn: dsn, admin: admin}, nil
+}
+
+// DSN names the stage's database.
+func (s *Stage) DSN() string { return s.dsn }
+
+// Close closes the stage's connections.
+func (s *Stage) Close() error {
+	return errors.Join(s.plain.close(), s.admin.Close(context.Background()))
+}
+
+const userSchemas = `nspname !~ '^pg_' AND nspname NOT IN ('information_schema', 'unskew')`
+
+const wipeSQL = `
+DO $$ DECLARE name text; BEGIN
+	FOR name IN SELECT nspname FROM pg_namespace WHERE ` + userSchemas + ` LOOP
+		EXECUTE format('DROP SCHEMA %I CASCADE', name);
+	END LOOP;
+END $$;
+CREATE SCHEMA public;
+GRANT USAGE ON SCHEMA public TO PUBLIC;`
+
+// Load replaces the database's contents with the case's schema.
+func (s *Stage) Load(ctx context.Context, c Case) error {
+	err := s.plain.close()
+	s.current, s.plain, s.serial = c, nil, map[string]Run{}
+	if err != nil {
+		return err
+	}
+	schema := wipeSQL + c.Schema
+	if c.Migration != nil {
+		schema += ";" + c.Migration.Up
+	}
+	if _, err := s.admin.Exec(ctx, schema); err != nil {
+		return fmt.Errorf("create the schema: %w", err)
+	}
+	// Newest first, so that a table is emptied before those that it refers to.
+	rows, _ := s.admin.Query(ctx, `
+		SELECT format('%I.%I', nspname, relname) FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+		WHERE relkind = 'r' AND `+userSchemas+` ORDER BY c.oid DESC`)
+	tables, err := pgx.CollectRows(rows, pgx.RowTo[string])
+	if err != nil {
+		return err
+	}
+	var empty string
+	var dumps []string
+	for _, table := range tables {
+		empty += "DELETE FROM ONLY " + table + ";"
+		dumps = append(dumps, fmt.Sprintf("SELECT '%[1]s' || (to_jsonb(r.*) - $1::text[])::text FROM ONLY %[1]s r", table))
+	}
+	// As a replica, the session fires no triggers or rules.
+	s.resetSQL = "SET LOCAL session_replication_role = replica;" + empty + c.Seed
+	s.stateSQL = "SELECT coalesce(string_agg(line, ' ' ORDER BY line), '') FROM (" + strings.Join(dumps, " UNION ALL ") + ") dump(line)"
+	return nil
+}
+
+func (s *Stage) reset(ctx context.Context) error {
+	if _, err := s.admin.Exec(ctx, s.resetSQL); err != nil {
+		return fmt.Errorf("reset the data: %w", err)
+	}
+	return nil
+}
+
+func (s *Stage) state(ctx context.Context) (state string, err error) {
+	err = s.admin.QueryRow(ctx, s.stateSQL, append([]string{}, s.current.Unstable...)).Scan(&state)
+	return state, err
+}
+
+// cast is a client for each transaction of a case.
+type cast struct {
+	clients []Client
+	pids    []int
+}
+
+func (s *Stage) dial(ctx context.Context, dial Dialer) (*cast, error) {
+	c := new(cast)
+	for _, txn := range s.current.Txns {
+		if err := c.add(ctx, dial, txn); err != nil {
+			return nil, errors.Join(fmt.Errorf("connect: %w", err), c.close())
+		}
+	}
+	return c, nil
+}
+
+func (c *cast) add(ctx context.Context, dial Dialer, txn Txn) error {
+	client, err := dial(ctx)
+	if err != nil {
+		return err
+	}
+	c.clients = append(c.clients, client)
+	for _, sql := range txn.Session {
+		if err := execOn(ctx, client, sql); err != nil {
+			return err
+		}
+	}
+	reply := client.Do(ctx, Request{Op: OpQuery, SQL: "SELECT pg_backend_pid()"})
+	if reply.failed() {
+		return errors.New(reply.Error)
+	}
+	pid, err := strconv.Atoi(reply.first())
+	c.pids = append(c.pids, pid)
+	return err
+}
+
+func (c *cast) close() error {
+	if c == nil {
+		return nil
+	}
+	var err error
+	for _, client := range c.clients {
+		err = errors.Join(err, client.Close())
+	}
+	return err
+}
+
+func execOn(ctx context.Context, client Client, sql string) error {
+	if reply := client.Do(ctx, Request{Op: OpExec, SQL: sql}); reply.failed() {
+		return fmt.Errorf("%s: %s", sql, reply.Error)
+	}
+	return nil
+}
