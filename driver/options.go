@@ -4,9 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/unskew/unskew/internal/engine"
+	"github.com/unskew/unskew/internal/stmt"
 )
 
 // Option is a setting of one handle.
@@ -66,6 +68,29 @@ func WithSchemaCheckInterval(interval time.Duration) Option {
 	return Option{func(c *engine.Config) error {
 		c.SchemaInterval = interval
 		return positive("the schema check interval", interval)
+	}}
+}
+
+// WithFunction declares all the tables that a function or procedure reads and
+// writes, for one whose body unskew cannot analyse, such as dynamic SQL. Names are
+// written as in SQL, with or without a schema. A table left out is not protected.
+func WithFunction(name string, reads, writes []string) Option {
+	declaration := stmt.Declaration{Function: name, Reads: slices.Clone(reads), Writes: slices.Clone(writes)}
+	return Option{func(c *engine.Config) error {
+		if name == "" || slices.Contains(declaration.Reads, "") || slices.Contains(declaration.Writes, "") {
+			return fmt.Errorf("the declaration of function %q has an empty name", name)
+		}
+		c.Declarations = append(c.Declarations, declaration)
+		return nil
+	}}
+}
+
+// WithRunTwice is unskew_run_twice, for tests. It fails the first run of every
+// closure given to package retry, which exposes side effects that a retry repeats.
+func WithRunTwice(on bool) Option {
+	return Option{func(c *engine.Config) error {
+		c.RunTwice = on
+		return nil
 	}}
 }
 

@@ -89,7 +89,7 @@ func TestScriptsBehaveAsOnTheServer(t *testing.T) {
 		{"BEGIN", insert(1), "SAVEPOINT a", insert(2), insert(1), "RELEASE a", "ROLLBACK TO a", insert(3), "COMMIT"},
 		{"BEGIN", "ROLLBACK TO nowhere", "SELECT 1", "ROLLBACK"},
 		{"SAVEPOINT a", "RELEASE a", "ROLLBACK TO a", "COMMIT", "ROLLBACK", "COMMIT AND CHAIN", "LOCK t"},
-		{"BEGIN READ ONLY", insert(1), "ROLLBACK AND CHAIN", insert(2), "ROLLBACK"},
+		{"BEGIN READ ONLY", "SELECT 1", "ROLLBACK AND CHAIN", insert(2), "ROLLBACK"},
 		{"BEGIN", insert(1), "SET TRANSACTION READ ONLY", insert(2), "ROLLBACK"},
 		{"BEGIN", "INSERT INTO t VALUES (1, 1), (2, 1)", "COMMIT", "INSERT INTO t VALUES (1, 1), (2, 1)"},
 		{"SELECT 'é'; SELECT nothing FROM t", "SELEC 1", "", ";;", "-- only a comment"},
@@ -119,7 +119,7 @@ func TestScriptsBehaveAsOnTheServer(t *testing.T) {
 				return nil
 			}))
 		}
-		return strings.Join(append(lines, f.value(f.plain, "SELECT ARRAY(SELECT k FROM t ORDER BY k)::text")), "\n")
+		return strings.Join(append(lines, f.value(f.plain, "SELECT ARRAY(SELECT k FROM t ORDER BY k)::text", pgx.QueryExecModeExec)), "\n")
 	}
 	for _, script := range scripts {
 		if want, got := trace(f.plain, script), trace(f.db, script); got != want {

@@ -4,7 +4,8 @@
 //
 // The function may run many times, so it should change nothing outside the
 // transaction. Use [Value] to get a result out of it, and [Join] to let a helper
-// that calls [Tx] take part in its caller's transaction.
+// that calls [Tx] take part in its caller's transaction. [PgxTx], [PgxValue] and
+// [PgxJoin] do the same for a pgx pool.
 //
 // A transaction is retried after a serialization failure (40001) or a deadlock
 // (40P01), from a statement or from COMMIT. With the unskew driver, the error
@@ -36,7 +37,7 @@ type DB interface {
 // one minute after the first conflict.
 func Tx(ctx context.Context, db DB, opts *sql.TxOptions, fn func(*sql.Tx) error, options ...Option) error {
 	if db == nil || db == (*sql.DB)(nil) || db == (*sql.Conn)(nil) || db == (joined{}) {
-		return errors.New("retry: the database handle is nil")
+		return errNilDB
 	}
 	if fn == nil {
 		return errNilFunc
@@ -62,14 +63,18 @@ func Tx(ctx context.Context, db DB, opts *sql.TxOptions, fn func(*sql.Tx) error,
 // that committed, or the zero value and an error. Collect rows in a slice that
 // fn declares and returns: one declared outside would keep those of failed runs.
 func Value[T any](ctx context.Context, db DB, opts *sql.TxOptions, fn func(*sql.Tx) (T, error), options ...Option) (T, error) {
+	return value(fn, func(fn func(*sql.Tx) error) error { return Tx(ctx, db, opts, fn, options...) })
+}
+
+func value[Tx, T any](fn func(Tx) (T, error), run func(func(Tx) error) error) (T, error) {
 	var result, zero T
 	if fn == nil {
 		return zero, errNilFunc
 	}
-	err := Tx(ctx, db, opts, func(tx *sql.Tx) (err error) {
+	err := run(func(tx Tx) (err error) {
 		result, err = fn(tx)
 		return err
-	}, options...)
+	})
 	if err != nil {
 		return zero, err
 	}
@@ -94,4 +99,7 @@ func (joined) BeginTx(context.Context, *sql.TxOptions) (*sql.Tx, error) {
 // second transaction on one, whose COMMIT would commit half of the first.
 var busyConns sync.Map
 
-var errNilFunc = errors.New("retry: the function is nil")
+var (
+	errNilDB   = errors.New("retry: the database handle is nil")
+	errNilFunc = errors.New("retry: the function is nil")
+)

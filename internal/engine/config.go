@@ -17,8 +17,10 @@ type Config struct {
 	// schema changes. The first handle to reach a database decides both.
 	MemoryLimit    int
 	SchemaInterval time.Duration
-	Declarations   []stmt.Declaration
-	Logger         *slog.Logger
+	// RunTwice fails the first run of each retried closure.
+	RunTwice     bool
+	Declarations []stmt.Declaration
+	Logger       *slog.Logger
 	// SharedConnections is set when others use the connections too. Their work,
 	// which comes with no bound context, is passed through.
 	SharedConnections bool

@@ -21,7 +21,8 @@ type Engine struct {
 	dialer   control.Dialer
 
 	mu sync.Mutex
-	// latest keeps the database's state alive while the pool has no connections.
+	// latest keeps the database's state alive while a *sql.DB has no connections.
+	// A wrapped pool has none, as its owner may close it without a word.
 	latest *database
 	closed bool
 }
@@ -69,10 +70,20 @@ func identify(ctx context.Context, pg *pgconn.PgConn) (server, error) {
 	return server{identity: string(row[0]), role: uint32(role)}, err
 }
 
-// Attach puts a Session under pg, which must be idle.
+// Attach returns the Session under pg, which must be idle, putting one there first
+// if need be.
 func (e *Engine) Attach(ctx context.Context, pg *pgconn.PgConn) (*Session, error) {
 	if pg.TxStatus() != 'I' {
 		return nil, errors.New("unskew: the connection is already in a transaction")
+	}
+	if s := SessionOf(pg); s != nil {
+		if s.engine != e { // the pool has been wrapped twice
+			s.running.Lock()
+			defer s.running.Unlock()
+			defer s.db.release(s.engine)
+			s.engine, s.db = e, e.open(s.server)
+		}
+		return s, nil
 	}
 	server, err := identify(ctx, pg)
 	if err != nil {
@@ -102,7 +113,7 @@ func (e *Engine) open(server server) *database {
 	db := acquireDatabase(e, server)
 	e.mu.Lock()
 	var previous *database
-	if !e.closed && e.latest != db {
+	if !e.closed && !e.config.SharedConnections && e.latest != db {
 		previous, e.latest = e.latest, acquireDatabase(e, server)
 	}
 	e.mu.Unlock()

@@ -22,6 +22,7 @@ type Session struct {
 	net.Conn // to the server
 	engine   *Engine
 	db       *database
+	server   server
 	pid      uint32
 
 	inbox   inbox
@@ -61,7 +62,7 @@ type Session struct {
 
 func newSession(e *Engine, db *database, server server, conn *pgconn.HijackedConn) *Session {
 	s := &Session{
-		Conn: conn.Conn, engine: e, db: db, pid: conn.PID, role: server.role,
+		Conn: conn.Conn, engine: e, db: db, server: server, pid: conn.PID, role: server.role,
 		link:        link{conn: conn.Conn, reader: wire.NewReader(conn.Conn), status: wire.Idle},
 		prepared:    map[string]*prepared{},
 		own:         ownStatements{prefix: "unskew_" + strconv.FormatUint(uint64(rand.Uint32()), 36) + "_"},
@@ -70,9 +71,6 @@ func newSession(e *Engine, db *database, server server, conn *pgconn.HijackedCon
 	s.inbox.copyChanged.L = &s.inbox.mu
 	return s
 }
-
-// Engine returns the engine that attached s.
-func (s *Session) Engine() *Engine { return s.engine }
 
 // Read does the work that earlier writes asked for, until it has something to say.
 func (s *Session) Read(p []byte) (int, error) {

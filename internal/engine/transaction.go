@@ -191,6 +191,11 @@ func (s *Session) vouch() error {
 // commit ends the transaction, or returns why it did not commit.
 func (s *Session) commit() error {
 	tx := s.tx
+	if s.engine.config.RunTwice && tx.record != nil && !tx.lessons.rehearsed {
+		tx.lessons.rehearsed = true
+		tx.lost = newConflict("unskew_run_twice")
+		return tx.lost
+	}
 	if tx.begun {
 		if s.ctx.Err() != nil {
 			return s.interruption()

@@ -18,8 +18,9 @@ const (
 
 // lessons is what the runs that lost leave to the next.
 type lessons struct {
-	losses   int
-	duration time.Duration
+	rehearsed bool // by RunTwice
+	losses    int
+	duration  time.Duration
 	// upgrades are the reads that were overwritten. The next run locks their rows
 	// first, so that short writers wait for it instead of starving it.
 	upgrades []conflict.Access

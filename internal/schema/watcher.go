@@ -64,17 +64,15 @@ func Watch(conn *control.Conn, interval time.Duration, logger *slog.Logger) *Wat
 	w := &Watcher{control: conn, logger: logger, stop: make(chan struct{})}
 	w.state.Store(&state{generation: 1})
 	go func() {
-		ticker := time.NewTicker(interval)
-		defer ticker.Stop()
 		for {
 			select {
 			case <-w.stop:
 				return
-			case <-ticker.C:
-				for role := range w.state.Load().byRole {
-					w.await(context.Background(), role)
-					break
-				}
+			case <-time.After(interval):
+			}
+			for role := range w.state.Load().byRole {
+				w.await(context.Background(), role)
+				break
 			}
 		}
 	}()
@@ -194,7 +192,13 @@ func (w *Watcher) load(ctx context.Context, pg *pgconn.PgConn, role uint32) erro
 		return err
 	}
 	byRole, checked := before.byRole, before.generation
-	if version != before.version {
+	// An incomplete catalog matches no version. It is read again at each interval,
+	// but not for each new role, or the roles would keep evicting one another.
+	joinsIncomplete := false
+	for _, other := range byRole {
+		joinsIncomplete = other.Incomplete && byRole[role] == nil && before.checked == before.generation
+	}
+	if version != before.version && !joinsIncomplete {
 		byRole = nil
 		if before.checked == before.generation {
 			// The change was made elsewhere: stop serving the old catalog now.
@@ -207,7 +211,7 @@ func (w *Watcher) load(ctx context.Context, pg *pgconn.PgConn, role uint32) erro
 			return err
 		}
 		grown := map[uint32]*catalog.Snapshot{role: snapshot}
-		if len(byRole) < maxRoles && snapshot.Version == before.version {
+		if len(byRole) < maxRoles && (snapshot.Version == before.version || joinsIncomplete && snapshot.Incomplete) {
 			maps.Copy(grown, byRole)
 		}
 		byRole, version = grown, snapshot.Version

@@ -1,0 +1,14 @@
+package driver
+
+import (
+	"context"
+
+	"github.com/unskew/unskew/internal/engine"
+)
+
+// Bypass returns a context whose transactions and autocommit statements go to the
+// server untouched, at the level that they ask for and without protection. Use it
+// for job queues, migrations and procedures that commit.
+//
+// The context that begins a transaction decides for all of it.
+func Bypass(ctx context.Context) context.Context { return engine.WithBypass(ctx) }
