@@ -13,7 +13,7 @@ import (
 func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
 
 // stageCount is above the number of cores because cases spend time blocked.
-const stageCount = 6
+const stageCount = 4
 
 // forEachCase runs a subtest for each case, on a stage that has it loaded.
 func forEachCase(t *testing.T, all []schedule.Case, test func(*testing.T, *schedule.Stage, schedule.Case)) {

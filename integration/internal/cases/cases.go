@@ -68,7 +68,8 @@ var (
 
 // edge tests whether one read is seen to overlap one write. A does the read and
 // raises a flag; B reads the flag and does the write. B always comes before A, so
-// the two form a cycle exactly if A's read overlaps B's write.
+// the two form a cycle exactly if A's read overlaps B's write. Nobody
+// can see the flag or wait for it before A commits, so it goes with the COMMIT.
 //
 // Keep one side plain: a footprint that is too wide would hide one too narrow.
 type edge struct {
@@ -95,7 +96,7 @@ func (e edge) overlaps() schedule.Case {
 		Schema: baseSchema + e.schema,
 		Seed:   baseSeed + e.seed,
 		Txns: txns(
-			schedule.Txn{Session: e.readerSession, Steps: slices.Concat(e.read, steps(raiseFlag))},
+			schedule.Txn{Session: e.readerSession, Steps: slices.Concat(e.read, steps(raiseFlag.Glued()))},
 			schedule.Txn{Session: e.writerSession, Steps: slices.Concat(steps(readFlag), e.write)},
 		),
 		Unstable:     e.unstable,

@@ -139,4 +139,4 @@ func hiddenWork() []schedule.Case {
 
 const boxCast = `
 	CREATE TYPE wrapped AS (v int);
-	CREATE FUNCTION wrap(int) RETURNS wrapped LANGUAGE sql AS 'SELECT v FROM item WHERE id = $1';`
+	CREATE FUNCTION wrap(int) RETURNS wrapped LANGUAGE sql AS 'SELECT ROW(v)::wrapped FROM item WHERE id = $1';`

@@ -23,12 +23,31 @@ func (s *Stage) plainCast(ctx context.Context) (*cast, error) {
 	if s.current.Baseline == ReadCommitted || s.current.Baseline == NoIsolation {
 		level = "read committed"
 	}
-	var err error
-	if s.plain == nil {
-		s.plain, err = s.dial(ctx, DialPlain(s.dsn, level))
+	if s.plain != nil {
+		return s.plain, nil
 	}
-	return s.plain, err
+	next := 0
+	plain, err := s.dial(ctx, func(ctx context.Context) (Client, error) {
+		if next == len(s.spare) {
+			// These connections outlive each case's schema, so they cache no statements.
+			client, err := DialSQL("pgx", pgserver.WithParam(s.dsn, "default_query_exec_mode", "describe_exec"))(ctx)
+			if err != nil {
+				return nil, err
+			}
+			s.spare = append(s.spare, client)
+		}
+		client := borrowed{s.spare[next]}
+		next++
+		return client, execOn(ctx, client, "SET default_transaction_isolation = '"+level+"'")
+	})
+	s.plain = plain
+	return plain, err
 }
+
+// borrowed is a connection that is cleaned for the next case instead of closed.
+type borrowed struct{ Client }
+
+func (c borrowed) Close() error { return execOn(context.Background(), c.Client, "DISCARD ALL") }
 
 // ShowAnomaly returns an interleaving in which the loaded case goes wrong on its
 // baseline, or an error if there is none.

@@ -27,7 +27,7 @@ func (r Run) String() string {
 	return fmt.Sprintf("interleaving %s\n%s  final state: %s", &order, r.trace, r.State)
 }
 
-const firstLockCheck = 2 * time.Millisecond
+const firstLockCheck = 10 * time.Millisecond
 
 // player runs one interleaving.
 type player struct {

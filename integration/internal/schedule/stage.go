@@ -14,6 +14,7 @@ import (
 type Stage struct {
 	dsn   string
 	admin *pgx.Conn
+	spare []Client // plain connections, kept from case to case
 
 	current  Case
 	resetSQL string
@@ -41,7 +42,7 @@ func (s *Stage) DSN() string { return s.dsn }
 
 // Close closes the stage's connections.
 func (s *Stage) Close() error {
-	return errors.Join(s.plain.close(), s.admin.Close(context.Background()))
+	return errors.Join((&cast{clients: s.spare}).close(), s.admin.Close(context.Background()))
 }
 
 const userSchemas = `nspname !~ '^pg_' AND nspname NOT IN ('information_schema', 'unskew')`
