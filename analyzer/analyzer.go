@@ -1,55 +1,209 @@
-// Package analyzer turns SQL into footprints.
 package analyzer
 
 import (
+	"strconv"
+	"sync"
+	"sync/atomic"
+
+	pg_query "github.com/pganalyze/pg_query_go/v5"
+
+	"github.com/unskew/unskew/analyzer/internal/cache"
+	"github.com/unskew/unskew/analyzer/internal/planner"
 	"github.com/unskew/unskew/analyzer/internal/syntax"
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/stmt"
 )
 
+// The sizes of an Analyzer's caches, in bytes.
+const (
+	splitCacheBytes = 16 << 20
+	planCacheBytes  = 48 << 20
+	treeCacheBytes  = 8 << 20
+)
+
 // Analyzer plans statements. It is safe for concurrent use.
-type Analyzer struct{}
+type Analyzer struct {
+	declarations planner.Declarations
+	splits       *cache.Cache[splitKey, []*stmt.Statement]
+	plans        *cache.Cache[planKey, *Plan]
+	// trees holds the SQL that the catalog stores: views, defaults, routines.
+	trees *cache.Cache[string, *pg_query.Node]
 
-// Stats counts an Analyzer's work.
-type Stats struct{ Hits, Misses, Parses uint64 }
+	hits, misses, parses atomic.Uint64
 
-// New returns an Analyzer that takes the declarations at their word.
-func New(_ []stmt.Declaration) *Analyzer { return &Analyzer{} }
-
-// Split divides sql into its statements.
-func (a *Analyzer) Split(sql string, backslashEscapes bool) []*stmt.Statement {
-	return syntax.Split(sql, backslashEscapes)
+	mu sync.Mutex
+	// filtered holds, for each table, the columns that readers were seen to filter on.
+	filtered map[conflict.TableID]*atomic.Uint64
 }
 
-// Plan returns the plan of a statement.
-func (a *Analyzer) Plan(_ *stmt.Statement, _ *catalog.Snapshot, _ *stmt.Scope) *Plan { return &Plan{} }
+type splitKey struct {
+	sql              string
+	backslashEscapes bool
+}
 
-// PlanExecute returns the plan of an EXECUTE.
-func (a *Analyzer) PlanExecute(_, _ *stmt.Statement, _ *catalog.Snapshot, _ *stmt.Scope) *Plan {
-	return &Plan{}
+type planKey struct {
+	shape string
+	// prepared is the text that an EXECUTE runs.
+	prepared string
+	// pinned holds the literals, if any, whose values shape the plan.
+	pinned  string
+	scope   string
+	catalog uint64
+}
+
+// Stats counts an Analyzer's work.
+type Stats struct {
+	// Hits and Misses count the plans that were found in the cache, and not found.
+	Hits, Misses uint64
+	// Parses counts the statements that were given to the parser.
+	Parses uint64
+}
+
+// New returns an Analyzer that takes the declarations at their word.
+func New(declarations []stmt.Declaration) *Analyzer {
+	return &Analyzer{
+		declarations: planner.Declare(declarations),
+		splits:       cache.New[splitKey, []*stmt.Statement](splitCacheBytes),
+		plans:        cache.New[planKey, *Plan](planCacheBytes),
+		trees:        cache.New[string, *pg_query.Node](treeCacheBytes),
+		filtered:     map[conflict.TableID]*atomic.Uint64{},
+	}
 }
 
 // Stats returns the counters.
-func (a *Analyzer) Stats() Stats { return Stats{} }
-
-// Plan is a footprint that waits for its values.
-type Plan struct{}
-
-// Traits says what else the statement may do.
-func (p *Plan) Traits() stmt.Traits { return stmt.Touches | stmt.Writes }
-
-// Returning returns the hidden RETURNING clause.
-func (p *Plan) Returning() (clause string, types []uint32) { return "", nil }
-
-// Footprint appends the accesses of one execution.
-func (p *Plan) Footprint(dst *conflict.Footprint, s *stmt.Statement, _ []stmt.Datum, _ stmt.Outcome) {
-	all := []conflict.Access{{Statement: s.Shape}}
-	dst.Add(conflict.Footprint{Reads: all, Writes: all, Probes: all})
+func (a *Analyzer) Stats() Stats {
+	return Stats{Hits: a.hits.Load(), Misses: a.misses.Load(), Parses: a.parses.Load()}
 }
 
-// Signature is a hash of what the plan rests on.
-func (p *Plan) Signature() uint64 { return 0 }
+// Split divides sql into its statements: at least one. backslashEscapes says that
+// standard_conforming_strings is off. The result is shared and must not be changed.
+func (a *Analyzer) Split(sql string, backslashEscapes bool) []*stmt.Statement {
+	key := splitKey{sql, backslashEscapes}
+	if statements, ok := a.splits.Get(key); ok {
+		return statements
+	}
+	statements := syntax.Split(sql, backslashEscapes)
+	const statementBytes, literalBytes = 192, 40
+	size := 2 * len(sql) // decoded literals may be copies
+	for _, s := range statements {
+		size += statementBytes + len(s.Shape) + literalBytes*len(s.Literals)
+	}
+	a.splits.Put(key, statements, size)
+	return statements
+}
 
-// Widened says why the plan is not precise.
-func (p *Plan) Widened() []string { return nil }
+// Plan returns the plan of a statement. It never fails: what it cannot
+// understand, or has no catalog or scope for, gets the widest plan.
+func (a *Analyzer) Plan(s *stmt.Statement, cat *catalog.Snapshot, scope *stmt.Scope) *Plan {
+	if s.Kind != stmt.Query && s.Kind != stmt.Execute {
+		return &Plan{result: planner.Command(s)}
+	}
+	return a.plan(s, nil, cat, scope)
+}
+
+// PlanExecute returns the plan of an EXECUTE, given the statement that it names:
+// a PREPARE, or the text of a Parse message, or nil if it is not known. The
+// plan's Footprint takes execute.
+func (a *Analyzer) PlanExecute(execute, prepare *stmt.Statement, cat *catalog.Snapshot, scope *stmt.Scope) *Plan {
+	return a.plan(execute, prepare, cat, scope)
+}
+
+func (a *Analyzer) plan(s, prepare *stmt.Statement, cat *catalog.Snapshot, scope *stmt.Scope) *Plan {
+	key := planKey{shape: s.Shape}
+	if prepare != nil && prepare.Unparsable == "" {
+		key.prepared = prepare.Text
+	}
+	if cat != nil && scope != nil {
+		key.catalog, key.scope = cat.ID+1, scope.Key
+	}
+	p, ok := a.plans.Get(key)
+	if ok && !p.suits(s) {
+		key.pinned = pinnedValues(p.result.Pins, s)
+		p, ok = a.plans.Get(key)
+	}
+	if ok && p.suits(s) && p.current() {
+		a.hits.Add(1)
+		return p
+	}
+	a.misses.Add(1)
+	p = a.build(planner.Request{Statement: s, Prepared: key.prepared, Catalog: cat, Scope: scope})
+	a.plans.Put(key, p, len(key.shape)+len(key.prepared)+len(key.pinned)+len(key.scope)+p.result.Size())
+	return p
+}
+
+func pinnedValues(pins []planner.Pin, s *stmt.Statement) string {
+	var key []byte
+	for _, pin := range pins {
+		if pin.Slot < len(s.Literals) {
+			key = strconv.AppendQuote(key, s.Literals[pin.Slot].Value)
+		}
+	}
+	return string(key)
+}
+
+func (a *Analyzer) build(request planner.Request) (p *Plan) {
+	defer func() {
+		if recover() != nil {
+			p = &Plan{result: planner.Failed(request.Catalog)}
+		}
+	}()
+	if request.Statement.Unparsable == "" {
+		a.parses.Add(1)
+		request.Tree = parse(request.Statement.Text)
+	}
+	request.Declarations, request.Parse = a.declarations, a.parseStored
+
+	p = new(Plan)
+	request.Filtered = func(table conflict.TableID) conflict.Columns {
+		p.filtered = a.filteredOn(table)
+		p.builtFor = p.filtered.Load()
+		return conflict.Columns(p.builtFor)
+	}
+	p.result = planner.Plan(request)
+	for _, access := range p.result.Reads() {
+		if columns := access.Rows.Filtered(); columns != 0 {
+			a.filteredOn(access.Table).Or(uint64(columns))
+		}
+	}
+	if !p.current() { // it learnt from its own reads
+		p.result = planner.Plan(request)
+	}
+	return p
+}
+
+// maxLearntTables keeps dropped tables from piling up.
+const maxLearntTables = 1 << 16
+
+func (a *Analyzer) filteredOn(table conflict.TableID) *atomic.Uint64 {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	columns := a.filtered[table]
+	if columns == nil {
+		if len(a.filtered) >= maxLearntTables {
+			clear(a.filtered)
+		}
+		columns = new(atomic.Uint64)
+		a.filtered[table] = columns
+	}
+	return columns
+}
+
+// parse returns the tree of one statement, or nil.
+func parse(sql string) *pg_query.Node {
+	tree, err := syntax.Parse(sql)
+	if err != nil || len(tree.GetStmts()) != 1 {
+		return nil
+	}
+	return tree.GetStmts()[0].GetStmt()
+}
+
+func (a *Analyzer) parseStored(sql string) *pg_query.Node {
+	tree, ok := a.trees.Get(sql)
+	if !ok {
+		const treeBytesPerByte = 64
+		tree = parse(sql)
+		a.trees.Put(sql, tree, treeBytesPerByte*len(sql))
+	}
+	return tree
+}

@@ -20,6 +20,9 @@ func (r *reader) declare(name string) {
 	if name == "new" {
 		r.body.ReplacesNew = true // RETURN NEW may now mean another row
 	}
+	if name == "old" {
+		r.body.AssignsOld = true
+	}
 }
 
 func (r *reader) declaration(s span) {

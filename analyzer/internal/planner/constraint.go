@@ -1,0 +1,190 @@
+package planner
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/unskew/unskew/analyzer/internal/template"
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/catalog"
+)
+
+// comparesPlainly reports whether two rows clash in a key part only if its column is equal.
+func comparesPlainly(part catalog.KeyPart) bool {
+	if part.Column == "" || part.CustomCollation {
+		return false
+	}
+	if part.Operator != 0 {
+		return part.OperatorName == "=" && catalog.IsBuiltin(part.Operator)
+	}
+	return !part.CustomOpClass
+}
+
+// keyOf returns what rows says of the given columns.
+func keyOf(rows *template.Cond, columns []conflict.Column) *template.Cond {
+	return rows.Map(func(leaf *template.Cond) *template.Cond {
+		if slices.Contains(columns, leaf.Column) {
+			return leaf
+		}
+		return nil
+	})
+}
+
+// notNull confines a key's column to the values that can match another.
+func (p *planner) notNull(c *catalog.Column, as conflict.Column, rows *template.Cond) *template.Cond {
+	if c.NotNull || rows.Filtered()&as.Set() == 0 || !typeOf(p.Catalog, c).Bounded() {
+		return nil
+	}
+	return &template.Cond{Op: template.NotNull, Column: as}
+}
+
+// probeIndexes records the checks of unique and exclusion constraints.
+func (p *planner) probeIndexes(c *change) {
+	rows := c.newRows()
+	if c.speculative {
+		rows = c.after
+	}
+	seen := map[string]bool{}
+	for _, member := range c.members {
+		for _, index := range member.Indexes {
+			if !index.Unique && !index.Exclusion {
+				continue
+			}
+			columns := p.indexColumns(member, index)
+			if c.event == catalog.OnUpdate && columns&c.altered == 0 && !c.moves {
+				continue
+			}
+			c.reveals |= columns
+			var key []conflict.Column
+			var keyColumns []*catalog.Column
+			for _, part := range index.Keys {
+				if column := member.Column(part.Column); column != nil && comparesPlainly(part) {
+					key, keyColumns = append(key, column.Number), append(keyColumns, column)
+				}
+			}
+			id := fmt.Sprint(key, columns, index.NullsNotDistinct)
+			if seen[id] || slices.ContainsFunc(key, func(column conflict.Column) bool { return c.fresh[column] }) {
+				continue
+			}
+			seen[id] = true
+			probed := keyOf(rows, key)
+			if !index.NullsNotDistinct {
+				for _, column := range keyColumns {
+					probed = both(probed, p.notNull(column, column.Number, probed))
+				}
+			}
+			p.access(template.Probe, c.table, columns|conflict.Existence|p.partitionKeys(c.table.Ancestors()), probed)
+		}
+	}
+}
+
+func setOf(columns []*catalog.Column) (set conflict.Columns) {
+	for _, c := range columns {
+		set |= c.Number.Set()
+	}
+	return set
+}
+
+// across returns the rows at the other end of a foreign key that match rows.
+func (p *planner) across(key *catalog.ForeignKey, rows *template.Cond, from, to []*catalog.Column) *template.Cond {
+	if key.CustomEquality {
+		return nil
+	}
+	matching := rows.Map(func(leaf *template.Cond) *template.Cond {
+		i := slices.IndexFunc(from, func(c *catalog.Column) bool { return c.Number == leaf.Column })
+		if i < 0 {
+			return nil
+		}
+		target := typeOf(p.Catalog, to[i])
+		if !typeOf(p.Catalog, from[i]).SharesEncoding(target) || leaf.Op.NeedsOrder() && !target.Ordered() {
+			return nil
+		}
+		return leaf.On(to[i].Number)
+	})
+	for i, column := range from {
+		matching = both(matching, p.notNull(column, to[i].Number, matching))
+	}
+	return matching
+}
+
+// foreignKeys records the checks and actions of the keys on both sides of a change.
+func (p *planner) foreignKeys(c *change) {
+	tables := c.members
+	if c.table.IsPartition {
+		tables = slices.Concat(tables, c.table.Ancestors())
+	}
+	touches := func(columns []*catalog.Column) bool {
+		return c.event != catalog.OnUpdate || c.moves || setOf(columns)&c.altered != 0
+	}
+	// A partition's copy of a key adds nothing to the original, which an ancestor has.
+	for _, r := range tables {
+		for _, key := range r.ForeignKeys {
+			if !key.Inherited && c.event != catalog.OnDelete && key != c.cause && touches(key.FromColumns) {
+				c.reveals |= setOf(key.FromColumns)
+				parents := p.across(key, c.newRows(), key.FromColumns, key.ToColumns)
+				p.access(template.Probe, key.To, setOf(key.ToColumns)|conflict.Existence, parents)
+			}
+		}
+		for _, key := range r.ReferencedBy {
+			if !key.Inherited && c.event != catalog.OnInsert && touches(key.ToColumns) {
+				c.reveals |= setOf(key.ToColumns)
+				p.referrers(c, key)
+			}
+		}
+	}
+}
+
+// referrers records what happens to the rows that refer to changed ones.
+func (p *planner) referrers(c *change, key *catalog.ForeignKey) {
+	children := p.across(key, c.oldRows(), key.ToColumns, key.FromColumns)
+	p.access(template.Probe, key.From, setOf(key.FromColumns)|conflict.Existence, children)
+	if c.event == catalog.OnUpdate {
+		p.act(key, key.OnUpdate, catalog.OnUpdate, children)
+	}
+	// A row that moves out of the referenced partition is deleted from it.
+	if c.event == catalog.OnDelete || c.moves && key.To.IsPartition {
+		p.act(key, key.OnDelete, catalog.OnDelete, children)
+	}
+}
+
+func (p *planner) act(key *catalog.ForeignKey, action catalog.Action, event catalog.Events, children *template.Cond) {
+	if action == catalog.NoAction || action == catalog.Restrict {
+		return
+	}
+	if action != catalog.Cascade {
+		event = catalog.OnUpdate
+	}
+	apply := func(rows *template.Cond) {
+		c := &change{event: event, before: rows, cause: key}
+		if event == catalog.OnUpdate {
+			c.assigned, c.altered = setOf(key.FromColumns), setOf(key.FromColumns)
+			for _, column := range key.FromColumns {
+				p.makeValuesOf(column.DeclaredType)
+				if action == catalog.SetDefault {
+					p.storedExpression(column.Default)
+					c.cause = nil
+				} else if action == catalog.SetNull && len(key.FromColumns) == 1 {
+					c.values = p.assigned(column, term{value: nullValue})
+				}
+			}
+		}
+		for _, rule := range key.From.Rules {
+			if rule.Enabled && rule.Events.Has(event) {
+				p.rule(key.From, rule)
+				c.reveals = conflict.AllColumns
+			}
+		}
+		p.within(p.frame, func() { p.apply(key.From, true, false, c) })
+		if c.reveals != 0 {
+			p.access(template.Read, key.From, c.reveals|conflict.Existence, rows)
+		}
+	}
+	// The action's triggers run as the table's owner.
+	caller := p.caller
+	p.caller = &frame{scope: caller.scope, roleDependent: caller.roleDependent || key.From.Owner != p.Scope.Role}
+	t := task{kind: "action " + string(action), oid: key.From.OID, text: key.Name, event: event}
+	if !p.repeat(t, func() { apply(children) }) {
+		p.do(t, func() { apply(nil) })
+	}
+	p.caller = caller
+}

@@ -1,0 +1,298 @@
+package planner
+
+import (
+	"slices"
+	"strings"
+
+	pg_query "github.com/pganalyze/pg_query_go/v5"
+
+	"github.com/unskew/unskew/analyzer/internal/routine"
+	"github.com/unskew/unskew/analyzer/internal/template"
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/catalog"
+	"github.com/unskew/unskew/internal/stmt"
+)
+
+// callee sums up the functions that a name may mean.
+type callee struct {
+	aggregate bool
+	// fresh is set if they all make a value that was never made before.
+	fresh bool
+}
+
+func (p *planner) call(l *level, call *pg_query.FuncCall) term {
+	var before []int
+	for at := l; at != nil; at = at.outer {
+		before = append(before, at.references)
+	}
+	p.expressions(l, call.GetArgs())
+	p.expressions(l, call.GetAggOrder())
+	p.expression(l, call.GetAggFilter())
+
+	schema, name := qualified(names(call.GetFuncname()))
+	var c callee
+	if name == "set_config" && len(call.GetArgs()) == 3 && len(p.overloads(schema, name)) == 0 && p.keepsScope(call.GetArgs()[0]) {
+		p.result.Traits |= stmt.LocalEffects
+		p.effects++
+	} else {
+		c = p.callNamed(schema, name, len(call.GetArgs()))
+	}
+	if call.GetOver() != nil {
+		p.window(l, call.GetOver())
+		l.windowed = true
+	} else if c.aggregate {
+		// It belongs to the innermost query whose columns it uses, or else to this one.
+		// Where no column was recognised, it may belong to any.
+		for at, i := l, 0; at != nil; at, i = at.outer, i+1 {
+			at.aggregated = true
+			if at.references != before[i] || len(call.GetArgs()) == 0 && call.GetAggFilter() == nil {
+				break
+			}
+		}
+	}
+	return term{fresh: c.fresh}
+}
+
+// keepsScope reports whether a setting is known to leave the meaning of names alone.
+func (p *planner) keepsScope(setting *node) bool {
+	name, ok := p.text(setting)
+	return ok && !slices.Contains([]string{"search_path", "role", "session_authorization", "client_encoding"}, strings.ToLower(name))
+}
+
+func (p *planner) overloads(schema, name string) []*catalog.Function {
+	if p.frame.roleDependent && schema == "" {
+		return p.Catalog.FunctionsNamed(name)
+	}
+	return p.Catalog.Functions(p.frame.scope, schema, name)
+}
+
+// callNamed records every function that a call may mean.
+func (p *planner) callNamed(schema, name string, arguments int) callee {
+	c, found := p.callAny(schema, name, arguments)
+	if found || schema == "information_schema" {
+		return c
+	}
+	if t := p.Catalog.TypeNamed(p.frame.scope, schema, name); t == nil {
+		p.notFound()
+	}
+	return callee{}
+}
+
+// fieldCall records the functions that x.name may call, and reports whether there are any.
+func (p *planner) fieldCall(name string) bool {
+	_, found := p.callAny("", name, 1)
+	return found
+}
+
+func (p *planner) callAny(schema, name string, arguments int) (c callee, found bool) {
+	c.fresh = slices.Contains([]string{
+		"nextval", "gen_random_uuid", "uuidv4", "uuidv7", "uuid_generate_v1", "uuid_generate_v1mc", "uuid_generate_v4",
+	}, name)
+	if b, ok := p.Catalog.Builtin(name); ok && (schema == "" || schema == "pg_catalog") {
+		found, c.aggregate = true, b.Aggregate
+		p.builtin(name, b.Volatility == catalog.Volatile)
+	}
+	for _, f := range p.overloads(schema, name) {
+		variadic := slices.ContainsFunc(f.Arguments, func(a catalog.Argument) bool { return a.Mode == catalog.Variadic })
+		if arguments > len(f.Arguments) && !variadic {
+			continue
+		}
+		found = true
+		c.aggregate = c.aggregate || f.Kind == catalog.Aggregate
+		c.fresh = c.fresh && routine.HarmlessExtension(f.Extension)
+		p.function(f)
+	}
+	if t := p.Catalog.TypeNamed(p.frame.scope, schema, name); t != nil && arguments == 1 && t.Kind != catalog.Composite {
+		p.convertTo(t.OID) // a cast written as a call
+	}
+	return c, found
+}
+
+func (p *planner) builtin(name string, volatile bool) {
+	effect := routine.Builtin(name, volatile)
+	if traits := builtinTraits(name, effect); traits != 0 {
+		p.result.Traits |= traits
+		// Locks change no data, so the rows that a query passes over stay unread.
+		if traits != stmt.ExplicitLocks && effect != routine.SessionLock {
+			p.effects++
+		}
+	}
+	switch effect {
+	case routine.Anything:
+		p.widen(unknownFunction)
+	case routine.ReadsLargeObjects, routine.WritesLargeObjects:
+		p.useLargeObjects(effect == routine.WritesLargeObjects)
+	case routine.SetsConfig:
+		p.changesPath = true
+	default:
+	}
+}
+
+func (p *planner) useLargeObjects(write bool) {
+	p.accessTable(template.Read, largeObjects, conflict.AllColumns, nil)
+	if write {
+		p.accessTable(template.Write, largeObjects, conflict.AllColumns, nil)
+	}
+}
+
+func (p *planner) callAll(oids []uint32) {
+	for _, oid := range oids {
+		p.callOID(oid)
+	}
+}
+
+func (p *planner) callOID(oid uint32) {
+	if f := p.Catalog.Function(oid); f != nil {
+		p.function(f)
+	} else if !catalog.IsBuiltin(oid) {
+		p.notFound()
+	}
+}
+
+// function records all that a user's function may do, whatever its arguments.
+func (p *planner) function(f *catalog.Function) {
+	p.do(task{kind: "function", oid: f.OID}, func() {
+		for _, argument := range f.Arguments {
+			p.makeValuesOf(argument.Type)
+			p.storedExpression(argument.Default)
+		}
+		p.makeValuesOf(f.ReturnType)
+		p.run(f, p.bodyOf(f), p.routineFrame(f))
+	})
+}
+
+// callerKey tells apart the search paths that a function may inherit.
+func (p *planner) callerKey() string {
+	if p.caller.roleDependent {
+		return "?" + p.caller.scope.Key
+	}
+	return p.caller.scope.Key
+}
+
+func (p *planner) bodyOf(f *catalog.Function) *routine.Body {
+	if body := p.bodies[f]; body != nil {
+		return body
+	}
+	source := routine.Source{Language: f.Language, Text: f.Source, Arguments: []string{f.Name}}
+	if f.Body != "" {
+		source.Text = f.Body
+	}
+	for _, argument := range f.Arguments {
+		source.Arguments = append(source.Arguments, argument.Name)
+	}
+	p.bodies[f] = routine.Analyze(source)
+	return p.bodies[f]
+}
+
+// routineFrame returns the search path under which f runs.
+func (p *planner) routineFrame(f *catalog.Function) *frame {
+	inner := &frame{scope: p.caller.scope, roleDependent: p.caller.roleDependent, routine: true}
+	setsRole := slices.ContainsFunc(f.Settings, func(s string) bool {
+		return strings.HasPrefix(s, "role=") || strings.HasPrefix(s, "session_authorization=")
+	})
+	if !f.SetsSearchPath {
+		// Another role has its own "$user", and may use other schemas.
+		inner.roleDependent = inner.roleDependent || f.SecurityDefiner || setsRole
+		return inner
+	}
+	scope := *p.Scope
+	scope.Schemas = f.SearchPath
+	if !slices.Contains(f.SearchPath, "pg_catalog") {
+		scope.Schemas = slices.Concat([]string{"pg_catalog"}, f.SearchPath)
+	}
+	scope.Key = "set\x00" + strings.Join(f.SearchPath, "\x00")
+	inner.scope, inner.roleDependent = &scope, slices.Contains(f.SearchPath, "$user")
+	return inner
+}
+
+// run records what f does once it is called.
+func (p *planner) run(f *catalog.Function, body *routine.Body, inner *frame) {
+	p.dependOn(f.OID, f.Hash)
+	compiled := f.Language == "c" || f.Language == "internal"
+	switch declared := p.Declarations.of(f); {
+	case len(declared) > 0:
+		if f.Volatility == catalog.Volatile && f.Language != "sql" && f.Language != "plpgsql" {
+			p.result.Traits |= stmt.Unrepeatable
+		}
+		p.inRoutine(inner, func() { p.declared(declared) })
+	case f.Kind == catalog.Aggregate:
+		p.callAll(f.Support)
+	case compiled && (f.Volatility == catalog.Immutable || routine.HarmlessExtension(f.Extension) || isRowEditor(f)):
+	case f.Body != "":
+		// Its names were bound when it was made, but its callees get the path.
+		p.inRoutine(inner, func() { p.body(body, storedFrame()) })
+	default:
+		p.inRoutine(inner, func() { p.body(body, inner) })
+	}
+}
+
+func (p *planner) inRoutine(inner *frame, walk func()) {
+	caller := p.caller
+	p.caller, p.followsPath = inner, true
+	p.within(inner, walk)
+	p.caller = caller
+}
+
+// body walks the statements of a routine.
+func (p *planner) body(body *routine.Body, f *frame) {
+	if body.Unknown != "" {
+		p.widen(body.Unknown)
+		return
+	}
+	f.variables, f.routine = body.Variables, true
+	p.within(f, func() {
+		for _, declared := range body.Types {
+			p.variableType(declared)
+		}
+		for _, sql := range body.Statements {
+			if tree := p.parse(sql); tree != nil {
+				p.detached(func() { p.statement(tree, false) })
+			}
+		}
+	})
+}
+
+// variableType records the conversions that assigning to a variable may run.
+func (p *planner) variableType(declared routine.Type) {
+	name := declared.Name
+	switch declared.Of {
+	case routine.Named:
+		if t := p.typeNamed(name); t != nil {
+			p.convertTo(t.OID)
+		}
+		return
+	case routine.ColumnOf:
+		if name = name[:len(name)-1]; len(name) == 0 {
+			return // another variable's type
+		}
+	case routine.RowOf:
+	}
+	schema, table := qualified(name)
+	if t := p.Catalog.TypeNamed(p.frame.scope, schema, table); t != nil {
+		p.convertTo(t.OID)
+	} else if !p.isVariable(name[0]) {
+		p.relation(schema, table)
+	}
+}
+
+// anonymousBlock walks DO.
+func (p *planner) anonymousBlock(do *pg_query.DoStmt) {
+	source := routine.Source{Language: "plpgsql"}
+	if p.frame.own {
+		for slot := range p.Statement.Literals {
+			p.pinSlot(slot)
+		}
+		if slices.ContainsFunc(p.Statement.Literals, func(l stmt.Literal) bool { return l.Kind == stmt.Opaque }) {
+			p.widen(notParsed)
+		}
+	}
+	for _, option := range do.GetArgs() {
+		if value := option.GetDefElem().GetArg().GetString_().GetSval(); option.GetDefElem().GetDefname() == "as" {
+			source.Text = value
+		} else {
+			source.Language = value
+		}
+	}
+	inner := &frame{scope: p.caller.scope, roleDependent: p.caller.roleDependent}
+	p.inRoutine(inner, func() { p.body(routine.Analyze(source), inner) })
+}

@@ -1,0 +1,213 @@
+package planner
+
+import (
+	"slices"
+
+	pg_query "github.com/pganalyze/pg_query_go/v5"
+
+	"github.com/unskew/unskew/analyzer/internal/template"
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/catalog"
+	"github.com/unskew/unskew/internal/pgvalue"
+)
+
+func (p *planner) insert(outer *level, in *pg_query.InsertStmt, counted bool) *item {
+	l := &level{outer: outer}
+	p.with(l, in.GetWithClause())
+	onConflict, events := in.GetOnConflictClause(), catalog.OnInsert
+	updates := onConflict.GetAction() == pg_query.OnConflictAction_ONCONFLICT_UPDATE
+	if updates {
+		events |= catalog.OnUpdate
+	}
+	t := p.target(in.GetRelation(), events, counted)
+	listed := p.insertColumns(l, t, in.GetCols())
+	rows, facts := p.insertedRows(l, t, listed, in.GetSelectStmt().GetSelectStmt())
+	c := p.insertion(t, listed, rows, facts, in.GetOverride() == pg_query.OverridingKind_OVERRIDING_USER_VALUE)
+	c.speculative = onConflict != nil
+	c.ask = p.asking(t, len(in.GetReturningList()) > 0)
+	p.write(t, c)
+
+	l.add(t.source)
+	if updates {
+		p.upsert(l, t, onConflict, c)
+	} else {
+		p.unread(t)
+	}
+	return p.returningList(l, in.GetReturningList())
+}
+
+// insertColumns returns the names of the columns that get values, in order.
+// Those that get an element or a field have types that are never bounded.
+func (p *planner) insertColumns(l *level, t *target, list []*node) []string {
+	if len(list) == 0 {
+		return t.columnNames()
+	}
+	listed := make([]string, len(list))
+	for i, n := range list {
+		listed[i] = n.GetResTarget().GetName()
+		p.indirection(l, n.GetResTarget().GetIndirection())
+	}
+	return listed
+}
+
+// insertedRows returns the values that an INSERT gives to the first of the
+// listed columns, and what else is known of them.
+func (p *planner) insertedRows(l *level, t *target, listed []string, q *pg_query.SelectStmt) ([][]term, *fact) {
+	if q == nil {
+		return [][]term{nil}, nil
+	}
+	// Only in these forms does a constant go straight to the column's type.
+	direct := q.GetWithClause() == nil && len(q.GetSortClause()) == 0 && q.GetLimitCount() == nil &&
+		q.GetLimitOffset() == nil && len(q.GetLockingClause()) == 0
+	if lists := q.GetValuesLists(); len(lists) > 0 && direct {
+		rows := make([][]term, len(lists))
+		for i, list := range lists {
+			rows[i] = p.valuesRow(l, t, listed, list.GetList().GetItems())
+		}
+		return rows, nil
+	}
+	s := p.query(l, q)
+	p.useAll(s.item)
+	if s.ragged {
+		p.allDefaults(t)
+		return [][]term{make([]term, len(listed))}, nil
+	}
+	direct = len(q.GetSortClause())+len(q.GetDistinctClause())+len(q.GetGroupClause()) == 0
+	row := make([]term, len(s.columns))
+	for i, c := range s.columns {
+		if direct || c.term.value == nil {
+			row[i] = c.term
+		}
+	}
+	return [][]term{row}, s.facts
+}
+
+func (p *planner) valuesRow(l *level, t *target, listed []string, list []*node) []term {
+	row := p.expressions(l, list)
+	if slices.ContainsFunc(list, isStar) {
+		p.allDefaults(t)
+		return make([]term, len(listed))
+	}
+	for i, n := range list[:min(len(list), len(listed))] {
+		if n.GetSetToDefault() != nil {
+			if c := p.stored(t, listed[i]); c != nil {
+				row[i] = p.defaultOf(t, c)
+			}
+		}
+	}
+	return row
+}
+
+// insertion describes the rows that an INSERT proposes. overridden says that
+// identity columns ignore the values given.
+func (p *planner) insertion(t *target, listed []string, rows [][]term, facts *fact, overridden bool) *change {
+	c := &change{event: catalog.OnInsert, fresh: map[conflict.Column]bool{}}
+	if t.table == nil {
+		return c
+	}
+	places := map[*catalog.Column]int{}
+	for i, name := range listed[:min(len(listed), len(rows[0]))] {
+		places[p.stored(t, name)] = i
+	}
+	proposed, _ := p.newScan(t.table)
+	cells := make([][]*template.Cond, len(rows))
+	links := make([][]*fact, len(rows))
+	var omitted []*template.Cond
+	for _, column := range t.table.Columns {
+		p.makeValuesOf(column.DeclaredType)
+		place, given := places[column]
+		if !given || overridden && column.Identity != "" {
+			value := p.defaultOf(t, column)
+			omitted, c.fresh[column.Number] = append(omitted, p.assigned(column, value)), value.fresh
+			continue
+		}
+		fresh := true
+		for i, row := range rows {
+			var value term
+			if place < len(row) {
+				value = row[place]
+			}
+			fresh = fresh && value.fresh
+			cells[i] = append(cells[i], p.assigned(column, value))
+			if v := proposed.variables[column.Number]; v != nil && value.variable != nil && holds(v.typ, value.typ) {
+				links[i] = append(links[i], same(v, value.variable))
+			}
+		}
+		c.fresh[column.Number] = fresh
+	}
+	each := make([]*template.Cond, len(rows))
+	for i := range rows {
+		if len(links[i]) > 0 {
+			cells[i] = append(cells[i], p.project(proposed, allOf(append(links[i], facts, p.given)...)))
+		}
+		each[i] = template.AllOf(cells[i]...)
+	}
+	c.values = template.AllOf(append(omitted, template.AnyOf(each...))...)
+	return c
+}
+
+// holds reports whether a column of one type stores a value of another unchanged.
+func holds(column, value pgvalue.Type) bool {
+	integers := integerWidth(column.OID) > 0 && integerWidth(value.OID) > 0
+	return integers || keepsValue(value.OID, column.OID) && (column.Typmod == pgvalue.NoTypmod || column.Typmod == value.Typmod)
+}
+
+// upsert records ON CONFLICT DO UPDATE, given the insertion that it backs up.
+func (p *planner) upsert(l *level, t *target, clause *pg_query.OnConflictClause, insertion *change) {
+	excluded := p.aliased(t.renewed(map[*variable]*variable{}), "excluded", nil)
+	inner := &level{outer: l.outer, ctes: l.ctes, tables: []*item{t.item, excluded}, visible: []*item{t.item}}
+	arbiter := p.arbiterColumns(t, clause.GetInfer())
+	keeps := func(c *catalog.Column, value term) bool {
+		proposed := excluded.find(c.Name)
+		return t.through[0] == t.table && slices.Contains(arbiter, c.Number) &&
+			value.variable != nil && value.variable == proposed.term.variable
+	}
+	var c *change
+	p.detached(func() {
+		c = p.assignments(inner, t, clause.GetTargetList(), keeps)
+		p.expression(inner, clause.GetWhereClause())
+	})
+	if t.table == nil {
+		return
+	}
+	c.before, c.returned = keyOf(insertion.after, arbiter), insertion.returned
+	// The row in conflict need not be one that a view shows.
+	t.base.facts = []*fact{{kind: membership, scan: t.base, cond: c.before}}
+	t.base.projected, t.base.rows = 1, c.before
+	p.write(t, c)
+}
+
+// arbiterColumns returns columns in which a row in conflict equals the proposed one.
+func (p *planner) arbiterColumns(t *target, infer *pg_query.InferClause) (columns []conflict.Column) {
+	if t.table == nil {
+		return nil
+	}
+	var named []string
+	for _, n := range infer.GetIndexElems() {
+		if name := n.GetIndexElem().GetName(); name != "" {
+			if c := p.stored(t, name); c != nil {
+				named = append(named, c.Name)
+			}
+		}
+	}
+	for _, index := range t.table.Indexes {
+		if index.Constraint != "" && index.Constraint == infer.GetConname() {
+			for _, part := range index.Keys {
+				named = append(named, part.Column)
+			}
+		}
+	}
+	for _, index := range t.table.Indexes {
+		for _, part := range index.Keys {
+			if (index.Unique || index.Exclusion) && !comparesPlainly(part) {
+				named = slices.DeleteFunc(named, func(name string) bool { return name == part.Column })
+			}
+		}
+	}
+	for _, name := range named {
+		if c := t.table.Column(name); c != nil {
+			columns = append(columns, c.Number)
+		}
+	}
+	return columns
+}

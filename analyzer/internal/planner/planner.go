@@ -1,0 +1,377 @@
+// Package planner walks a parse tree and the catalog to find all that a
+// statement may touch.
+//
+// Each use of a table is a scan, which gathers facts: conditions that hold
+// wherever one of its rows matters to the result. Facts speak of variables, which
+// stand for columns. Where a condition on a result says nothing of the rows behind
+// it (above a LIMIT, or on the nullable side of a join), the result gets new
+// variables. In the end each scan's facts are projected onto its own columns.
+package planner
+
+import (
+	"slices"
+
+	pg_query "github.com/pganalyze/pg_query_go/v5"
+
+	"github.com/unskew/unskew/analyzer/internal/routine"
+	"github.com/unskew/unskew/analyzer/internal/template"
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/catalog"
+	"github.com/unskew/unskew/internal/stmt"
+)
+
+type node = pg_query.Node
+
+// Request is a statement to plan.
+type Request struct {
+	Statement *stmt.Statement
+	// Tree is nil if the statement could not be parsed.
+	Tree *pg_query.Node
+	// Prepared is the text of the statement that an EXECUTE names, or "".
+	Prepared string
+	// Without a Catalog or a Scope, the plan is the widest.
+	Catalog      *catalog.Snapshot
+	Scope        *stmt.Scope
+	Declarations Declarations
+	// Parse returns the tree of one stored statement, or nil. Trees are not changed.
+	Parse func(sql string) *pg_query.Node
+	// Filtered returns the columns of a table that readers filter on.
+	Filtered func(conflict.TableID) conflict.Columns
+}
+
+// Pin is a literal whose value shaped a Result.
+type Pin struct {
+	Slot  int
+	Value string
+}
+
+// Result is a statement's plan. It keeps nothing of the catalog alive.
+type Result struct {
+	template.Template
+	Traits         stmt.Traits
+	Returning      string
+	ReturningTypes []uint32
+	Signature      uint64
+	Widened        []string
+	Pins           []Pin
+}
+
+// Size estimates the bytes that r holds.
+func (r *Result) Size() int {
+	const resultBytes = 256
+	n := resultBytes + r.Template.Size() + len(r.Returning)
+	for _, pin := range r.Pins {
+		n += len(pin.Value)
+	}
+	return n
+}
+
+// Reads returns the accesses that are reads.
+func (r *Result) Reads() []template.Access {
+	return slices.DeleteFunc(slices.Clone(r.Accesses), func(a template.Access) bool { return a.Mode != template.Read })
+}
+
+// Why a plan is the widest.
+const (
+	noCatalog        = "no catalog"
+	notParsed        = "SQL not parsed"
+	unknownSyntax    = "syntax not understood"
+	unknownName      = "unknown name"
+	ambiguousName    = "name depends on the role"
+	unknownPrepared  = "unknown prepared statement"
+	unknownFunction  = "function that may run any SQL"
+	temporaryObject  = "temporary object with hidden work"
+	schemaChange     = "schema change"
+	scopeChange      = "search path or role changes within the statement"
+	viewNotWritable  = "write through a view not understood"
+	tooComplex       = "too much hidden work"
+	internalError    = "internal error"
+	systemTableWrite = "write to a system catalog"
+)
+
+// Limits on the stored SQL that one plan follows.
+const (
+	maxNesting    = 100
+	maxExpansions = 20_000
+	// maxRepeats bounds the walks that are only repeated for precision.
+	maxRepeats = 128
+)
+
+type planner struct {
+	Request
+	result Result
+	// frame is that of the SQL being walked, and caller that of the innermost
+	// routine or the statement: it has the search path in force.
+	frame, caller *frame
+
+	scans []*scan
+	// open holds the scans that the conditions of enclosing queries will confine.
+	open []*scan
+	// given is what is known of NEW and OLD in the trigger being walked.
+	given *fact
+	// needsRows is set while walking what only happens if the statement counts a row.
+	needsRows bool
+	// effects counts the calls that may write or lock.
+	effects int
+
+	parameters map[int32][]*parameterUse
+	defaults   map[defaultKey]term
+	bodies     map[*catalog.Function]*routine.Body
+	// done maps the hidden work already walked to what it gave.
+	done   map[task]outcome
+	active map[task]bool
+	// types holds the types whose values occur, each with whether a cast names it.
+	types        map[uint32]bool
+	dependencies map[[2]uint64]bool
+
+	nesting, expansions, repeats, projectionSteps int
+	// followsPath is set once a routine's names were resolved by the caller's path.
+	followsPath, changesPath bool
+}
+
+// frame is what gives meaning to the names and constants in one piece of SQL.
+type frame struct {
+	scope *stmt.Scope
+	// own is set for the statement's own text, whose literals are slots.
+	own bool
+	// parameter, if not nil, says what $n stands for.
+	parameter func(n int32) term
+	// roleDependent is set when the real search path may differ from the scope's.
+	roleDependent bool
+	// routine is set for the body of a function or a DO block.
+	routine bool
+	// variables are the names that may mean something other than a column.
+	variables []string
+	// rows are a trigger's NEW and OLD, and transitions its transition tables.
+	rows        map[string]*item
+	transitions []string
+}
+
+// task names a piece of hidden work.
+type task struct {
+	kind  string
+	oid   uint32
+	text  string
+	event catalog.Events
+	// path and needsRows are those in force where it is walked.
+	path      string
+	needsRows bool
+}
+
+type outcome struct {
+	columns    conflict.Columns
+	hasEffects bool
+}
+
+// Plan returns the plan of a statement of kind Query or Execute.
+func Plan(request Request) *Result {
+	p := &planner{
+		Request:      request,
+		parameters:   map[int32][]*parameterUse{},
+		defaults:     map[defaultKey]term{},
+		bodies:       map[*catalog.Function]*routine.Body{},
+		done:         map[task]outcome{},
+		active:       map[task]bool{},
+		types:        map[uint32]bool{},
+		dependencies: map[[2]uint64]bool{},
+	}
+	p.frame = &frame{scope: p.Scope, own: true, parameter: p.argument}
+	p.caller = p.frame
+	switch {
+	case p.Tree == nil:
+		p.widen(notParsed)
+	case p.Catalog == nil || p.Scope == nil:
+		p.widen(noCatalog)
+	default:
+		p.statement(p.Tree, true)
+		p.userCasts()
+		if p.changesPath && p.followsPath {
+			p.widen(scopeChange)
+		}
+	}
+	result := p.finish()
+	return &result
+}
+
+func (p *planner) finish() Result {
+	if len(p.result.Widened) > 0 {
+		p.result.Traits |= evidentTraits(p.Statement.Text, p.Tree) | evidentTraits(p.Prepared, nil)
+		p.result.makeWidest(p.Catalog)
+		return p.result
+	}
+	p.settleParameters()
+	for _, s := range p.scans {
+		p.needsRows = s.needsRows
+		p.access(template.Read, s.relation, s.columns|conflict.Existence, p.rowsOf(s))
+	}
+	p.result.Accesses = tidy(p.result.Accesses)
+	p.result.Scope = p.Scope
+	for dependency := range p.dependencies {
+		p.result.Signature += mix(dependency[0], dependency[1])
+	}
+	return p.result
+}
+
+// tidy merges the accesses to the same rows, and puts those that share a
+// condition side by side, where it is evaluated once.
+func tidy(accesses []template.Access) []template.Access {
+	var order []*template.Cond
+	groups := map[*template.Cond][]template.Access{}
+	for _, a := range accesses {
+		group, seen := groups[a.Rows]
+		if !seen {
+			order = append(order, a.Rows)
+		}
+		i := slices.IndexFunc(group, func(b template.Access) bool {
+			return a.Mode == b.Mode && a.Table == b.Table && a.NeedsRows == b.NeedsRows
+		})
+		if i >= 0 {
+			group[i].Columns |= a.Columns
+		} else {
+			groups[a.Rows] = append(group, a)
+		}
+	}
+	var tidied []template.Access
+	for _, rows := range order {
+		tidied = append(tidied, groups[rows]...)
+	}
+	return tidied
+}
+
+func (p *planner) widen(reason string) {
+	if !slices.Contains(p.result.Widened, reason) {
+		p.result.Widened = append(p.result.Widened, reason)
+	}
+}
+
+func (p *planner) notFound() {
+	p.result.Traits |= stmt.UnknownName
+	p.widen(unknownName)
+}
+
+func (p *planner) access(mode template.Mode, r *catalog.Relation, columns conflict.Columns, rows *template.Cond) {
+	p.restsOn(r)
+	p.accessTable(mode, r.Table, columns, rows)
+}
+
+func (p *planner) accessTable(mode template.Mode, table conflict.TableID, columns conflict.Columns, rows *template.Cond) {
+	p.result.Traits |= stmt.Touches
+	if mode == template.Write {
+		p.result.Traits |= stmt.Writes
+		p.effects++
+	}
+	if rows != template.None {
+		p.result.Accesses = append(p.result.Accesses,
+			template.Access{Mode: mode, Table: table, Columns: columns, Rows: rows, NeedsRows: p.needsRows})
+	}
+}
+
+func (p *planner) restsOn(r *catalog.Relation) {
+	p.dependOn(r.OID, mix(r.Hash, uint64(r.Table)<<32|uint64(r.FileNode)))
+}
+
+func (p *planner) dependOn(oid uint32, hash uint64) {
+	p.dependencies[[2]uint64{uint64(oid), hash}] = true
+}
+
+// mix hashes two numbers, well enough that sums of its results do not collide.
+func mix(a, b uint64) uint64 {
+	scramble := func(x uint64) uint64 {
+		x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
+		x = (x ^ x>>27) * 0x94d049bb133111eb
+		return x ^ x>>31
+	}
+	return scramble(scramble(a+1) ^ b)
+}
+
+// within walks stored SQL in its own frame.
+func (p *planner) within(f *frame, walk func()) {
+	if p.expansions++; p.nesting >= maxNesting || p.expansions > maxExpansions {
+		p.widen(tooComplex)
+		return
+	}
+	outer := p.frame
+	p.frame = f
+	p.nesting++
+	walk()
+	p.nesting--
+	p.frame = outer
+}
+
+// detached walks work whose reads the enclosing queries do not confine.
+func (p *planner) detached(walk func()) {
+	mark := len(p.open)
+	walk()
+	p.open = p.open[:mark]
+}
+
+// once walks hidden work that is the same wherever it occurs, unless it has been
+// walked or is being walked. It returns the columns that walk gave.
+func (p *planner) once(t task, walk func() conflict.Columns) conflict.Columns {
+	t.path, t.needsRows = p.callerKey(), p.needsRows
+	o, ok := p.done[t]
+	if ok {
+		if o.hasEffects {
+			p.effects++
+		}
+		return o.columns
+	}
+	p.done[t] = outcome{columns: conflict.AllColumns, hasEffects: t.kind == "function"}
+	given, effects := p.given, p.effects
+	p.given = nil
+	p.detached(func() { o.columns = walk() })
+	p.given, o.hasEffects = given, p.effects != effects
+	p.done[t] = o
+	return o.columns
+}
+
+// do is once for work that gives no columns.
+func (p *planner) do(t task, walk func()) {
+	p.once(t, func() conflict.Columns {
+		walk()
+		return 0
+	})
+}
+
+// repeat runs a walk that is more precise than one for all occurrences. It
+// declines if the work recurs, or if too much has been repeated.
+func (p *planner) repeat(t task, walk func()) bool {
+	if p.active[t] || p.repeats >= maxRepeats {
+		return false
+	}
+	p.repeats++
+	p.active[t] = true
+	walk()
+	delete(p.active, t)
+	return true
+}
+
+// parse returns the tree of stored SQL, or nil after widening the plan.
+func (p *planner) parse(sql string) *node {
+	tree := p.Parse(sql)
+	if tree == nil {
+		p.widen(notParsed)
+	}
+	return tree
+}
+
+// names returns the strings in a list of nodes, with "" for any other node.
+func names(list []*node) []string {
+	out := make([]string, len(list))
+	for i, n := range list {
+		out[i] = n.GetString_().GetSval()
+	}
+	return out
+}
+
+// qualified returns the last two parts of a dotted name.
+func qualified(parts []string) (schema, name string) {
+	switch n := len(parts); n {
+	case 0:
+		return "", ""
+	case 1:
+		return "", parts[0]
+	default:
+		return parts[n-2], parts[n-1]
+	}
+}

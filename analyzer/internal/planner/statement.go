@@ -1,0 +1,259 @@
+package planner
+
+import (
+	"slices"
+
+	pg_query "github.com/pganalyze/pg_query_go/v5"
+
+	"github.com/unskew/unskew/analyzer/internal/ddl"
+	"github.com/unskew/unskew/analyzer/internal/template"
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/catalog"
+	"github.com/unskew/unskew/internal/stmt"
+)
+
+type rangeVar = pg_query.RangeVar
+
+// statement walks any statement. counted says that the server reports its row count.
+func (p *planner) statement(n *node, counted bool) {
+	switch s := n.GetNode().(type) {
+	case *pg_query.Node_SelectStmt, *pg_query.Node_InsertStmt, *pg_query.Node_UpdateStmt,
+		*pg_query.Node_DeleteStmt, *pg_query.Node_MergeStmt:
+		p.useAll(p.rows(nil, n, counted))
+		if into := intoClause(n.GetSelectStmt()); into != nil {
+			p.utility(ddl.SelectInto(into), true)
+		}
+	case *pg_query.Node_ExplainStmt:
+		analyzes := slices.ContainsFunc(s.ExplainStmt.GetOptions(), func(o *node) bool { return o.GetDefElem().GetDefname() == "analyze" })
+		// The arguments of an EXECUTE are evaluated in any case.
+		if query := s.ExplainStmt.GetQuery(); analyzes || query.GetExecuteStmt() != nil || query.GetCreateTableAsStmt() != nil {
+			p.statement(query, false)
+		}
+	case *pg_query.Node_DeclareCursorStmt:
+		const withHold = 0x20
+		if s.DeclareCursorStmt.GetOptions()&withHold != 0 {
+			p.result.Traits |= stmt.LocalEffects
+		}
+		p.statement(s.DeclareCursorStmt.GetQuery(), false)
+	case *pg_query.Node_FetchStmt, *pg_query.Node_ClosePortalStmt:
+		// The reads counted when the cursor was opened. A held one keeps its place.
+		p.result.Traits |= stmt.Unrepeatable
+	case *pg_query.Node_CopyStmt:
+		p.copy(s.CopyStmt)
+	case *pg_query.Node_CallStmt:
+		p.call(new(level), s.CallStmt.GetFunccall())
+	case *pg_query.Node_DoStmt:
+		p.anonymousBlock(s.DoStmt)
+	case *pg_query.Node_ExecuteStmt:
+		p.execute(s.ExecuteStmt, n == p.Tree)
+	case *pg_query.Node_NotifyStmt, *pg_query.Node_ListenStmt, *pg_query.Node_UnlistenStmt, *pg_query.Node_VariableSetStmt:
+		p.result.Traits |= stmt.LocalEffects
+		p.effects++
+		p.utility(ddl.Classify(n), false)
+	default:
+		p.utility(ddl.Classify(n), n.GetCreateTableAsStmt() != nil)
+	}
+}
+
+func intoClause(q *pg_query.SelectStmt) *pg_query.IntoClause {
+	for q.GetLarg() != nil {
+		q = q.GetLarg()
+	}
+	return q.GetIntoClause()
+}
+
+// rows walks a statement that may give rows, and returns their columns.
+func (p *planner) rows(outer *level, n *node, counted bool) *item {
+	switch s := n.GetNode().(type) {
+	case *pg_query.Node_SelectStmt:
+		return p.query(outer, s.SelectStmt).item
+	case *pg_query.Node_InsertStmt:
+		return p.insert(outer, s.InsertStmt, counted)
+	case *pg_query.Node_UpdateStmt:
+		return p.update(outer, s.UpdateStmt, counted)
+	case *pg_query.Node_DeleteStmt:
+		return p.delete(outer, s.DeleteStmt, counted)
+	case *pg_query.Node_MergeStmt:
+		p.merge(outer, s.MergeStmt, counted)
+	default:
+		p.widen(unknownSyntax)
+	}
+	return &item{ragged: true}
+}
+
+func (p *planner) execute(execute *pg_query.ExecuteStmt, topLevel bool) {
+	if !topLevel || p.Prepared == "" {
+		p.widen(unknownPrepared)
+		return
+	}
+	tree := p.parse(p.Prepared)
+	if tree == nil {
+		return
+	}
+	arguments := p.expressions(new(level), execute.GetParams())
+	inner := &frame{scope: p.Scope}
+	// A statement from a Parse message has types that its text does not show.
+	if prepare := tree.GetPrepareStmt(); prepare != nil {
+		tree = prepare.GetQuery()
+		declared := prepare.GetArgtypes()
+		for i := range min(len(declared), len(arguments)) {
+			arguments[i] = p.castWith(arguments[i], declared[i].GetTypeName(), nil) // modifiers are ignored
+		}
+		inner.parameter = func(n int32) term {
+			switch i := int(n) - 1; {
+			case i < 0 || i >= len(arguments) || arguments[i].value == nil:
+				return term{}
+			case i < len(declared):
+				return term{value: arguments[i].value}
+			default:
+				return p.parameter(-n, &parameterUse{value: new(template.Value), supplied: arguments[i].value})
+			}
+		}
+	}
+	p.within(inner, func() { p.statement(tree, true) })
+}
+
+func (p *planner) copy(c *pg_query.CopyStmt) {
+	p.result.Traits |= stmt.Unrepeatable
+	listed := names(c.GetAttlist())
+	switch {
+	case c.GetQuery() != nil:
+		p.statement(c.GetQuery(), false)
+	case c.GetIsFrom():
+		t := p.target(c.GetRelation(), catalog.OnInsert, false)
+		p.expression(levelOf(nil, t.item), c.GetWhereClause())
+		p.allDefaults(t) // the DEFAULT option may ask for any of them
+		if len(listed) == 0 {
+			listed = t.columnNames()
+		}
+		p.write(t, p.insertion(t, listed, [][]term{make([]term, len(listed))}, nil, false))
+	default:
+		s := p.rangeVar(nil, c.GetRelation())
+		if len(listed) == 0 {
+			p.useAll(s.item)
+		}
+		for _, name := range listed {
+			column := p.field(s.item, name)
+			p.use(&column)
+		}
+	}
+}
+
+// utility records a statement that ddl has classified. fills says that it puts
+// rows in the relation that it creates.
+func (p *planner) utility(e ddl.Effects, fills bool) {
+	if e.Locks {
+		p.result.Traits |= stmt.ExplicitLocks
+	}
+	if e.Everything {
+		p.widen(schemaChange)
+		return
+	}
+	for _, query := range e.Queries {
+		p.statement(query, false)
+	}
+	reads, _ := p.existing(e.Reads, e.MissingOK)
+	writes, writesTemporary := p.existing(e.Writes, e.MissingOK)
+	if writesTemporary {
+		p.result.Traits |= stmt.LocalEffects
+	}
+	if e.Change == ddl.Schema {
+		p.schemaChange(e, len(writes) == 0, fills)
+	}
+	if e.Truncates && e.Cascades {
+		writes = withReferrers(writes)
+	} else if e.Cascades {
+		p.widen(schemaChange)
+	}
+	if len(e.Rewrites) > 0 && len(writes) > 0 {
+		p.result.Traits |= stmt.ChangesStorage
+	}
+
+	l := &level{visible: []*item{{ragged: true}}}
+	for _, r := range slices.Concat(reads, writes) {
+		l.tables = append(l.tables, &item{name: r.Name, relation: r, ragged: true})
+		p.access(template.Read, r, conflict.AllColumns, nil)
+		p.access(template.Probe, r, conflict.AllColumns, nil)
+		if e.Reevaluates {
+			p.reevaluate(r)
+		}
+	}
+	p.expressions(l, e.Expressions)
+	for _, r := range writes {
+		p.access(template.Write, r, conflict.AllColumns, nil)
+		if e.Truncates {
+			p.statementTriggers(append(r.Descendants(), r), catalog.OnTruncate)
+		}
+		if e.Refreshes != nil {
+			p.useAll(p.view(r).item)
+		}
+	}
+}
+
+func (p *planner) schemaChange(e ddl.Effects, noSharedWrites, fills bool) {
+	p.effects++
+	p.result.Traits |= stmt.ChangesScope
+	private := e.Confined && noSharedWrites && (len(e.Creates) == 0 || e.CreatesTemporary)
+	if private && !p.result.Traits.Has(stmt.UnknownName) {
+		p.result.Traits |= stmt.LocalEffects
+	} else {
+		p.result.Traits |= stmt.ChangesSchema
+	}
+	if fills && !private {
+		// The new table has no ID yet, and an older snapshot finds it empty.
+		p.accessTable(template.Write, conflict.AllTables, conflict.AllColumns, nil)
+	}
+	// In a routine, the statements that follow no longer mean what the catalog says.
+	if p.Catalog.EventTriggers || p.frame.routine {
+		p.widen(schemaChange)
+	}
+}
+
+// existing finds the shared relations that a utility statement names. An index
+// stands for its table.
+func (p *planner) existing(list []*rangeVar, missingOK bool) (found []*catalog.Relation, someTemporary bool) {
+	scope := p.frame.scope
+	for _, v := range list {
+		schema, name := v.GetSchemaname(), v.GetRelname()
+		known := p.Catalog.IsTemporary(scope, schema, name) || p.Catalog.Relation(scope, schema, name) != nil
+		indexed := p.tablesWithIndex(schema, name)
+		found = append(found, indexed...)
+		switch {
+		case known:
+			r, temporary := p.relation(schema, name)
+			if someTemporary = someTemporary || temporary; r != nil {
+				found = append(found, r)
+			}
+		case len(indexed) > 0:
+		case missingOK:
+			p.result.Traits |= stmt.UnknownName
+		default:
+			p.notFound()
+		}
+	}
+	return found, someTemporary
+}
+
+func (p *planner) tablesWithIndex(schema, name string) (tables []*catalog.Relation) {
+	for _, r := range p.Catalog.Relations() {
+		if (r.Schema == schema || schema == "" && slices.Contains(p.frame.scope.Schemas, r.Schema)) &&
+			slices.ContainsFunc(r.Indexes, func(index *catalog.Index) bool { return index.Name == name }) {
+			tables = append(tables, r)
+		}
+	}
+	return tables
+}
+
+// withReferrers adds the tables that refer to those given, at any distance.
+func withReferrers(tables []*catalog.Relation) []*catalog.Relation {
+	for i := 0; i < len(tables); i++ {
+		for _, member := range slices.Concat(tables[i:i+1], tables[i].Descendants(), tables[i].Ancestors()) {
+			for _, key := range member.ReferencedBy {
+				if !slices.Contains(tables, key.From) {
+					tables = append(tables, key.From)
+				}
+			}
+		}
+	}
+	return tables
+}

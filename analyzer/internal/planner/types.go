@@ -1,0 +1,157 @@
+package planner
+
+import (
+	"slices"
+
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/unskew/unskew/analyzer/internal/routine"
+	"github.com/unskew/unskew/internal/catalog"
+)
+
+// typeNamed finds a type, or widens the plan and returns nil.
+func (p *planner) typeNamed(parts []string) *catalog.Type {
+	schema, name := qualified(parts)
+	t := p.Catalog.TypeNamed(p.frame.scope, schema, name)
+	if t != nil {
+		return t
+	}
+	if plain, temporary := p.frame.scope.Temporary[name]; !temporary {
+		p.notFound()
+	} else if !plain {
+		p.widen(temporaryObject)
+	}
+	return nil
+}
+
+// occurs records that a type has values in the statement, which casts may convert.
+func (p *planner) occurs(oid uint32) {
+	if _, ok := p.types[oid]; !ok {
+		p.types[oid] = false
+	}
+}
+
+// valuesOf records the work that the server does unasked for a type's values.
+func (p *planner) valuesOf(oid uint32) {
+	if catalog.IsBuiltin(oid) {
+		return
+	}
+	p.do(task{kind: "values", oid: oid}, func() {
+		t := p.Catalog.Type(oid)
+		if t == nil {
+			p.notFound()
+			return
+		}
+		p.occurs(oid)
+		p.occurs(t.ArrayType)
+		p.dependOn(oid, t.Hash)
+		if !routine.HarmlessExtension(t.Extension) {
+			p.callAll(t.Functions)
+		}
+		p.valuesOf(t.Element)
+		for _, field := range t.Fields {
+			p.valuesOf(field)
+		}
+	})
+}
+
+// convertTo records an explicit cast to a type.
+func (p *planner) convertTo(oid uint32) {
+	p.types[oid] = true
+	p.makeValuesOf(oid)
+}
+
+// makeValuesOf records the making of a type's values, which runs domain checks.
+func (p *planner) makeValuesOf(oid uint32) {
+	if catalog.IsBuiltin(oid) {
+		return
+	}
+	p.valuesOf(oid)
+	p.do(task{kind: "make", oid: oid}, func() {
+		t := p.Catalog.Type(oid)
+		if t == nil {
+			return
+		}
+		for _, check := range t.Checks {
+			p.storedExpression(check, "value")
+		}
+		for _, part := range append([]uint32{t.Element}, t.Fields...) {
+			p.types[part] = p.types[part] || p.types[oid]
+			p.makeValuesOf(part)
+		}
+	})
+}
+
+// userCasts records the user's casts between the types that occur. Expressions
+// are not typed, so any built-in type is taken to occur.
+func (p *planner) userCasts() {
+	occurs := func(oid uint32) bool {
+		_, ok := p.types[oid]
+		return ok || catalog.IsBuiltin(oid)
+	}
+	pending := slices.Clone(p.Catalog.Casts())
+	for before := -1; before != len(pending); {
+		before = len(pending)
+		pending = slices.DeleteFunc(pending, func(c *catalog.Cast) bool {
+			if routine.HarmlessExtension(c.Extension) {
+				return true
+			}
+			// Functions such as to_json look for a cast by themselves.
+			asked := c.Context != catalog.Explicit || p.types[c.Target] || isJSON(c.Target)
+			if !asked || !occurs(c.Source) || !occurs(c.Target) {
+				return false
+			}
+			p.dependOn(c.Source, mix(uint64(c.Target), uint64(c.Function)))
+			p.callOID(c.Function)
+			return true
+		})
+	}
+}
+
+func isJSON(oid uint32) bool { return oid == pgtype.JSONOID || oid == pgtype.JSONBOID }
+
+// operator records the user's operators that a name may mean between two terms.
+// If there are none, it returns the name of the built-in operator.
+func (p *planner) operator(parts []string, left, right term) string {
+	schema, name := qualified(parts)
+	builtin := schema == "" || schema == "pg_catalog"
+	candidates := p.Catalog.Operators(p.frame.scope, schema, name)
+	if p.frame.roleDependent && schema == "" {
+		candidates = p.Catalog.AllOperators()
+	}
+	if !builtin && len(candidates) == 0 {
+		p.notFound()
+	}
+	for _, o := range candidates {
+		if o.Name != name || !p.accepts(o.Left, left) || !p.accepts(o.Right, right) {
+			continue
+		}
+		builtin = builtin && routine.HarmlessExtension(o.Extension) && needsUserType(o)
+		if !routine.HarmlessExtension(o.Extension) {
+			p.dependOn(o.OID, uint64(o.Function))
+			p.callOID(o.Function)
+		}
+	}
+	if !builtin {
+		return ""
+	}
+	return name
+}
+
+// needsUserType reports whether o cannot be chosen for operands of built-in types.
+func needsUserType(o *catalog.Operator) bool {
+	return !catalog.IsBuiltin(o.Left) || !catalog.IsBuiltin(o.Right)
+}
+
+// accepts reports whether t may be an operand of that type.
+func (p *planner) accepts(oid uint32, t term) bool {
+	if t.variable == nil || catalog.IsBuiltin(oid) || oid == t.typ.OID {
+		return true
+	}
+	if declared := p.Catalog.Type(oid); declared == nil || declared.Kind == catalog.Domain {
+		return true
+	}
+	return slices.ContainsFunc(p.Catalog.Casts(), func(c *catalog.Cast) bool {
+		return c.Target == oid && c.Context == catalog.Implicit
+	})
+}

@@ -1,0 +1,61 @@
+package analyzer
+
+import (
+	"sync/atomic"
+
+	"github.com/unskew/unskew/analyzer/internal/planner"
+	"github.com/unskew/unskew/analyzer/internal/template"
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/stmt"
+)
+
+// Plan is a footprint that waits for its values. It is immutable, and shared by
+// the statements that differ only in those.
+type Plan struct {
+	result *planner.Result
+	// filtered, if not nil, held builtFor when the hidden RETURNING was chosen.
+	filtered *atomic.Uint64
+	builtFor uint64
+}
+
+func (p *Plan) current() bool { return p.filtered == nil || p.filtered.Load() == p.builtFor }
+
+// suits reports whether s has the literals that shaped p.
+func (p *Plan) suits(s *stmt.Statement) bool {
+	for _, pin := range p.result.Pins {
+		if pin.Slot >= len(s.Literals) || s.Literals[pin.Slot].Value != pin.Value {
+			return false
+		}
+	}
+	return true
+}
+
+// Traits says what else the statement may do.
+func (p *Plan) Traits() stmt.Traits { return p.result.Traits }
+
+// Returning returns the text to splice in at Statement.End, or "", and the types
+// of the fields that it adds to the end of each row. Running without it is safe.
+func (p *Plan) Returning() (clause string, types []uint32) {
+	return p.result.Returning, p.result.ReturningTypes
+}
+
+// Footprint appends the accesses of one execution of s to dst. The zero Outcome
+// gives all that the statement may touch. It keeps no argument's memory.
+func (p *Plan) Footprint(dst *conflict.Footprint, s *stmt.Statement, args []stmt.Datum, outcome stmt.Outcome) {
+	defer func() {
+		if recover() != nil {
+			all := []conflict.Access{{Table: conflict.AllTables, Statement: s.Shape}}
+			dst.Add(conflict.Footprint{Reads: all, Writes: all, Probes: all})
+		}
+	}()
+	p.result.Fill(dst, s.Shape, template.Execution{Literals: s.Literals, Arguments: args, Outcome: outcome})
+}
+
+// Signature is a hash of the tables, storage, types and routines that the plan
+// rests on. A statement means the same under two catalogs that give it one
+// signature. The widest plan rests on every table.
+func (p *Plan) Signature() uint64 { return p.result.Signature }
+
+// Widened says why the plan covers every table, if it does. The reasons are
+// fixed phrases that hold nothing of the statement.
+func (p *Plan) Widened() []string { return p.result.Widened }
