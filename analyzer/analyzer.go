@@ -2,6 +2,7 @@ package analyzer
 
 import (
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -128,6 +129,7 @@ func (a *Analyzer) plan(s, prepare *stmt.Statement, cat *catalog.Snapshot, scope
 	}
 	a.misses.Add(1)
 	p = a.build(planner.Request{Statement: s, Prepared: key.prepared, Catalog: cat, Scope: scope})
+	key.prepared = strings.Clone(key.prepared) // it may be a small part of a large text
 	a.plans.Put(key, p, len(key.shape)+len(key.prepared)+len(key.pinned)+len(key.scope)+p.result.Size())
 	return p
 }

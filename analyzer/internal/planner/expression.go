@@ -180,7 +180,7 @@ func (p *planner) sortOperator(s *pg_query.SortBy) {
 
 func (p *planner) prefix(name []string, operand term) term {
 	if p.operator(name, term{}, operand) == "-" && operand.value != nil && operand.untyped == nil {
-		return term{value: &template.Value{Source: template.Negation, Operands: []*template.Value{operand.value}}}
+		return term{value: negated(operand.value)}
 	}
 	return term{}
 }

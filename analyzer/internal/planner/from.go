@@ -166,7 +166,7 @@ func (p *planner) view(r *catalog.Relation) source {
 }
 
 func (p *planner) join(l *level, j *pg_query.JoinExpr) source {
-	mark := len(p.open)
+	mark, effects := len(p.open), p.effects
 	left := p.from(l, j.GetLarg())
 	rightMark := len(p.open)
 
@@ -178,7 +178,7 @@ func (p *planner) join(l *level, j *pg_query.JoinExpr) source {
 	// The condition sees the two sides and nothing else of this query.
 	l.tables, l.visible = slices.Concat(left.tables, right.tables), []*item{left.item, right.item}
 	shared := p.sharedNames(j, left.item, right.item)
-	on := allOf(p.filter(l, j.GetQuals()), p.equalOn(shared, left.item, right.item))
+	on := allOf(p.filter(l, j.GetQuals(), effects), p.equalOn(shared, left.item, right.item))
 	l.tables, l.visible = tables, visible
 
 	matched := allOf(left.facts, right.facts, on)

@@ -130,8 +130,9 @@ func (p *planner) returningList(l *level, list []*node) (out *item) {
 // matching walks the FROM and WHERE of an UPDATE or a DELETE.
 func (p *planner) matching(l *level, t *target, mark int, from []*node, where *node) *fact {
 	l.add(t.source)
+	effects := p.effects
 	_, facts := p.fromList(l, from)
-	facts = allOf(t.facts, facts, p.filter(l, where))
+	facts = allOf(t.facts, facts, p.filter(l, where, effects))
 	p.confine(mark, facts)
 	return facts
 }
@@ -243,7 +244,7 @@ func (p *planner) merge(outer *level, m *pg_query.MergeStmt, counted bool) {
 	unmatched.add(from)
 	l.add(from)
 	l.add(t.source)
-	p.confine(mark, allOf(from.facts, t.facts, p.filter(l, m.GetJoinCondition())))
+	p.confine(mark, allOf(from.facts, t.facts, p.filter(l, m.GetJoinCondition(), p.effects)))
 
 	for _, n := range m.GetMergeWhenClauses() {
 		when := n.GetMergeWhenClause()

@@ -77,7 +77,6 @@ func (it *item) renewed(renamed map[*variable]*variable) *item {
 	for i := range out.columns {
 		t := &out.columns[i].term
 		if t.variable == nil {
-			*t = term{}
 			continue
 		}
 		if renamed[t.variable] == nil {

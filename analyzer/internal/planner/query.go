@@ -61,9 +61,9 @@ func (p *planner) query(outer *level, q *pg_query.SelectStmt) source {
 }
 
 func (p *planner) simpleSelect(l *level, q *pg_query.SelectStmt) source {
-	mark := len(p.open)
+	mark, effects := len(p.open), p.effects
 	sources, facts := p.fromList(l, q.GetFromClause())
-	facts = allOf(facts, p.filter(l, q.GetWhereClause()))
+	facts = allOf(facts, p.filter(l, q.GetWhereClause(), effects))
 	p.confine(mark, facts)
 
 	outputMark := len(p.open)

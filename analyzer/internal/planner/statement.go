@@ -127,6 +127,7 @@ func (p *planner) copy(c *pg_query.CopyStmt) {
 			listed = t.columnNames()
 		}
 		p.write(t, p.insertion(t, listed, [][]term{make([]term, len(listed))}, nil, false))
+		p.unread(t)
 	default:
 		s := p.rangeVar(nil, c.GetRelation())
 		if len(listed) == 0 {
