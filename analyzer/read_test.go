@@ -44,6 +44,8 @@ func TestPredicatesBecomeRegions(t *testing.T) {
 			read a(id)
 		SELECT $1::float4 FROM a WHERE id = $1 <- 16777217
 			read a(id)
+		WITH unused AS (SELECT $1::float4) SELECT 1 FROM a WHERE id = $1 <- 16777217
+			read a(id)
 		SELECT xmin FROM a WHERE id = 1
 			read a(*) id=1
 		SELECT to_json(a) FROM a

@@ -181,15 +181,21 @@ func (p *planner) argument(n int32) term {
 // settleParameters trusts an inferred type only if every use of the parameter
 // agrees on it: the server infers once for the whole statement.
 func (p *planner) settleParameters() {
+	if len(p.parameters) == 0 {
+		return
+	}
+	// A part that never runs, such as an unused CTE, still gives parameters their types.
+	tokens, _ := syntax.Tokens(cmp.Or(p.Prepared, p.Statement.Text), false)
+	skipped := slices.ContainsFunc(tokens, func(t syntax.Token) bool { return t.Kind == syntax.Parameter && !p.walkedParameters[t.At] })
 	for _, uses := range p.parameters {
 		inferred := uses[0].inferred
-		agreed := inferred.oid != 0 && !slices.ContainsFunc(uses, func(u *parameterUse) bool { return u.inferred != inferred })
+		agreed := !skipped && inferred.oid != 0 && !slices.ContainsFunc(uses, func(u *parameterUse) bool { return u.inferred != inferred })
 		for _, u := range uses {
 			switch {
 			case u.supplied != nil && agreed:
 				to := pgvalue.Type{OID: inferred.oid, Enum: inferred.enum, Typmod: pgvalue.NoTypmod}
 				*u.value = *converted(u.supplied, to, inferred.array)
-			case u.supplied == nil && !agreed && len(uses) > 1:
+			case u.supplied == nil && !agreed && (skipped || len(uses) > 1):
 				u.value.Source = template.TypedArgument
 			}
 		}

@@ -60,6 +60,7 @@ func (p *planner) expression(l *level, n *node) term {
 		return term{value: p.constant(e.AConst)}
 	case *pg_query.Node_ParamRef:
 		if p.frame.parameter != nil {
+			p.walkedParameters[int(e.ParamRef.GetLocation())] = true
 			return p.frame.parameter(e.ParamRef.GetNumber())
 		}
 	case *pg_query.Node_TypeCast:

@@ -115,8 +115,10 @@ type planner struct {
 	effects int
 
 	parameters map[int32][]*parameterUse
-	defaults   map[defaultKey]term
-	bodies     map[*catalog.Function]*routine.Body
+	// walkedParameters holds the locations of those uses.
+	walkedParameters map[int]bool
+	defaults         map[defaultKey]term
+	bodies           map[*catalog.Function]*routine.Body
 	// done maps the hidden work already walked to what it gave.
 	done   map[task]outcome
 	active map[task]bool
@@ -166,14 +168,15 @@ type outcome struct {
 // Plan returns the plan of a statement of kind Query or Execute.
 func Plan(request Request) *Result {
 	p := &planner{
-		Request:      request,
-		parameters:   map[int32][]*parameterUse{},
-		defaults:     map[defaultKey]term{},
-		bodies:       map[*catalog.Function]*routine.Body{},
-		done:         map[task]outcome{},
-		active:       map[task]bool{},
-		types:        map[uint32]bool{},
-		dependencies: map[[2]uint64]bool{},
+		Request:          request,
+		parameters:       map[int32][]*parameterUse{},
+		walkedParameters: map[int]bool{},
+		defaults:         map[defaultKey]term{},
+		bodies:           map[*catalog.Function]*routine.Body{},
+		done:             map[task]outcome{},
+		active:           map[task]bool{},
+		types:            map[uint32]bool{},
+		dependencies:     map[[2]uint64]bool{},
 	}
 	p.frame = &frame{scope: p.Scope, own: true, parameter: p.argument}
 	p.caller = p.frame
