@@ -239,7 +239,8 @@ func decodeUnicode(s, clause string) (string, bool) {
 		return hexAfter(s, 1, 4)
 	}
 	var out []byte
-	for used := 0; s != ""; s = s[used:] {
+	var used int
+	for ; s != ""; s = s[used:] {
 		switch {
 		case s[0] != escape:
 			out, used = append(out, s[0]), 1
