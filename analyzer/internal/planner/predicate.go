@@ -108,7 +108,11 @@ func (p *planner) operation(l *level, e *pg_query.A_Expr, want bool) *fact {
 	name, left := names(e.GetName()), p.operands(l, e.GetLexpr())
 	switch kind := e.GetKind(); kind {
 	case pg_query.A_Expr_Kind_AEXPR_OP:
-		return p.rowComparison(name, left, p.operands(l, e.GetRexpr()), want)
+		f := p.rowComparison(name, left, p.operands(l, e.GetRexpr()), want)
+		if e.GetLexpr().GetAConst().GetIsnull() || e.GetRexpr().GetAConst().GetIsnull() {
+			return nil // under transform_null_equals, it means IS NULL
+		}
+		return f
 	case pg_query.A_Expr_Kind_AEXPR_IN:
 		return p.in(l, name, left, e.GetRexpr().GetList().GetItems(), want)
 	case pg_query.A_Expr_Kind_AEXPR_OP_ANY, pg_query.A_Expr_Kind_AEXPR_OP_ALL:
