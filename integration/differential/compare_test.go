@@ -64,6 +64,7 @@ type recorder struct {
 // compare runs work on pgx and on unskew. Both use one database, so that object
 // identifiers are equal too.
 func compare(t *testing.T, extraSchema string, work func(*recorder)) {
+	t.Parallel()
 	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
 	defer cancel()
 	dsn := pgtest.NewDatabase(t)

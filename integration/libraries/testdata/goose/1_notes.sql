@@ -1,0 +1,6 @@
+-- +goose Up
+CREATE TABLE notes (id serial PRIMARY KEY, body text NOT NULL);
+INSERT INTO notes (body) VALUES ('one; two');
+
+-- +goose Down
+DROP TABLE notes;

@@ -1,0 +1,3 @@
+-- +goose Up
+CREATE TABLE half_done (id int);
+INSERT INTO notes (body) VALUES (NULL);

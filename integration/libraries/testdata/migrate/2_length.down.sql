@@ -1,0 +1,2 @@
+DROP FUNCTION measure CASCADE;
+ALTER TABLE notes DROP COLUMN length;
