@@ -51,6 +51,12 @@ func (p *Plan) Footprint(dst *conflict.Footprint, s *stmt.Statement, args []stmt
 	p.result.Fill(dst, s.Shape, template.Execution{Literals: s.Literals, Arguments: args, Outcome: outcome})
 }
 
+// Counted returns the table, if the statement is an UPDATE or a DELETE whose row
+// count is that of the rows it changed there.
+func (p *Plan) Counted() (conflict.TableID, bool) {
+	return p.result.Counted, p.result.Counted != conflict.AllTables
+}
+
 // Signature is a hash of the tables, storage, types and routines that the plan
 // rests on. A statement means the same under two catalogs that give it one
 // signature. The widest plan rests on every table.

@@ -20,6 +20,8 @@ import (
 	sqldriver "database/sql/driver"
 	"errors"
 	"maps"
+	"strings"
+	"sync/atomic"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/multitracer"
@@ -32,7 +34,9 @@ import (
 func init() { sql.Register("unskew", namedDriver{}) }
 
 // namedDriver is what sql.Open finds.
-type namedDriver struct{}
+type namedDriver struct {
+	engine *engine.Engine // of the handle whose Driver method returned it
+}
 
 func (namedDriver) OpenConnector(dsn string) (sqldriver.Connector, error) { return NewConnector(dsn) }
 
@@ -72,6 +76,10 @@ type connector struct {
 	engine *engine.Engine
 	config *pgx.ConnConfig
 	pgx    sqldriver.Connector
+	// unnamed, if not nil, takes over behind a pooler, which may not keep the
+	// names of prepared statements.
+	unnamed sqldriver.Connector
+	pooled  atomic.Bool
 }
 
 func newConnector(dsn string, options []Option) (*connector, error) {
@@ -96,6 +104,11 @@ func configureConnector(config *pgx.ConnConfig, options []Option) (*connector, e
 		config.Tracer = multitracer.New(config.Tracer, binder{})
 	}
 	c.pgx = stdlib.GetConnector(*config, stdlib.OptionAfterConnect(c.attach))
+	if config.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement && config.DescriptionCacheCapacity > 0 &&
+		!strings.Contains(config.ConnString(), "default_query_exec_mode") {
+		config.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
+		c.unnamed = stdlib.GetConnector(*config, stdlib.OptionAfterConnect(c.attach))
+	}
 	return c, nil
 }
 
@@ -107,9 +120,19 @@ func (c *connector) attach(ctx context.Context, conn *pgx.Conn) error {
 	return nil
 }
 
-func (c *connector) Connect(ctx context.Context) (sqldriver.Conn, error) { return c.pgx.Connect(ctx) }
+func (c *connector) Connect(ctx context.Context) (sqldriver.Conn, error) {
+	if !c.pooled.Load() {
+		conn, err := c.pgx.Connect(ctx)
+		if err != nil || c.unnamed == nil || !engine.SessionOf(conn.(*stdlib.Conn).Conn().PgConn()).Pooled() {
+			return conn, err
+		}
+		c.pooled.Store(true)
+		defer conn.Close()
+	}
+	return c.unnamed.Connect(ctx)
+}
 
-func (c *connector) Driver() sqldriver.Driver { return namedDriver{} }
+func (c *connector) Driver() sqldriver.Driver { return namedDriver{c.engine} }
 
 // Close is called by sql.DB's Close.
 func (c *connector) Close() error {

@@ -16,6 +16,7 @@ import (
 // parameters turns each DSN parameter into its Option.
 var parameters = map[string]func(string) (Option, error){
 	"unskew_mode":                  func(value string) (Option, error) { return WithMode(Mode(value)), nil },
+	"unskew_for_update_only":       parameter(parseSwitch, WithForUpdateOnly),
 	"unskew_replay":                parameter(parseSwitch, WithReplay),
 	"unskew_run_twice":             parameter(parseSwitch, WithRunTwice),
 	"unskew_replay_limit":          parameter(parseSize, WithReplayLimit),

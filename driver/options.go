@@ -16,19 +16,20 @@ type Option struct {
 	apply func(*engine.Config) error
 }
 
-// Mode says what makes transactions safe.
-type Mode string
-
-// ModeProcess certifies transactions in memory. It serves one process for each
-// database, and installs nothing.
-const ModeProcess Mode = "process"
-
-// WithMode is unskew_mode.
+// WithMode is unskew_mode. The default is [ModeAuto].
 func WithMode(mode Mode) Option {
-	return Option{func(*engine.Config) error {
-		if mode != ModeProcess {
-			return fmt.Errorf("there is no mode %q; the modes are: %s", mode, ModeProcess)
-		}
+	return Option{func(c *engine.Config) (err error) {
+		c.Mode, err = mode.wish()
+		return err
+	}}
+}
+
+// WithForUpdateOnly is unskew_for_update_only. It keeps unskew's row locks to plain
+// FOR UPDATE, for servers that lack the weaker forms. Readers of one row then
+// wait for each other at commit.
+func WithForUpdateOnly(on bool) Option {
+	return Option{func(c *engine.Config) error {
+		c.ForUpdateOnly = on
 		return nil
 	}}
 }

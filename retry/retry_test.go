@@ -74,7 +74,7 @@ func (f *fixture) tx(ctx context.Context, fn func(*sql.Tx) error, options ...ret
 // lose makes tx lose a write-write conflict on counter 2, and returns its error.
 func (f *fixture) lose(tx *sql.Tx) error {
 	f.Helper()
-	if _, err := tx.Exec("SELECT 1"); err != nil {
+	if _, err := tx.Exec("SELECT n FROM counter WHERE id = 2"); err != nil {
 		f.Fatal(err)
 	}
 	const bump = "UPDATE counter SET n = n + 1 WHERE id = 2"

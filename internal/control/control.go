@@ -6,11 +6,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
 )
 
 // IdentitySQL returns, as one text field, a name that is the same for all
@@ -19,7 +21,8 @@ import (
 const IdentitySQL = `SELECT pg_catalog.concat_ws('/',
 	(SELECT system_identifier FROM pg_catalog.pg_control_system()),
 	(SELECT oid FROM pg_catalog.pg_database WHERE datname OPERATOR(pg_catalog.=) pg_catalog.current_database()),
-	pg_catalog.encode(pg_catalog.timestamptz_send(pg_catalog.pg_postmaster_start_time()), 'hex'))`
+	pg_catalog.encode(pg_catalog.timestamptz_send(pg_catalog.pg_postmaster_start_time()), 'hex'),
+	pg_catalog.pg_is_in_recovery())`
 
 // workTimeout bounds one use. Callers' contexts are not used, because pgx closes
 // a connection whose context is cancelled, and this one is shared.
@@ -36,33 +39,44 @@ type Conn struct {
 	ctx      context.Context
 	cancel   context.CancelFunc
 
-	dialersMu sync.Mutex
-	dialers   []Dialer
+	dialers *dialers
 
 	mu sync.Mutex
 	pg *pgconn.PgConn
 }
 
+type dialers struct {
+	mu   sync.Mutex
+	list []Dialer
+}
+
 // New returns a Conn that connects only to the database with the given identity.
 func New(identity string) *Conn {
 	ctx, cancel := context.WithCancel(context.Background())
-	return &Conn{identity: identity, ctx: ctx, cancel: cancel}
+	return &Conn{identity: identity, ctx: ctx, cancel: cancel, dialers: new(dialers)}
+}
+
+// Twin returns another Conn that connects as c does.
+func (c *Conn) Twin() *Conn {
+	twin := New(c.identity)
+	twin.dialers = c.dialers
+	return twin
 }
 
 // AddDialer offers a way to connect. Each handle offers its own, since its
 // credentials may not outlast it.
 func (c *Conn) AddDialer(d Dialer) {
-	c.dialersMu.Lock()
-	defer c.dialersMu.Unlock()
-	c.dialers = append(c.dialers, d)
+	c.dialers.mu.Lock()
+	defer c.dialers.mu.Unlock()
+	c.dialers.list = append(c.dialers.list, d)
 }
 
 // RemoveDialer undoes one AddDialer.
 func (c *Conn) RemoveDialer(d Dialer) {
-	c.dialersMu.Lock()
-	defer c.dialersMu.Unlock()
-	if i := slices.Index(c.dialers, d); i >= 0 {
-		c.dialers = slices.Delete(c.dialers, i, i+1)
+	c.dialers.mu.Lock()
+	defer c.dialers.mu.Unlock()
+	if i := slices.Index(c.dialers.list, d); i >= 0 {
+		c.dialers.list = slices.Delete(c.dialers.list, i, i+1)
 	}
 }
 
@@ -85,9 +99,9 @@ func (c *Conn) Do(work func(context.Context, *pgconn.PgConn) error) error {
 }
 
 func (c *Conn) connectLocked(ctx context.Context) error {
-	c.dialersMu.Lock()
-	dialers := slices.Clone(c.dialers)
-	c.dialersMu.Unlock()
+	c.dialers.mu.Lock()
+	dialers := slices.Clone(c.dialers.list)
+	c.dialers.mu.Unlock()
 	err := errors.New("every handle is closed")
 	for _, dialer := range slices.Backward(dialers) {
 		var pg *pgconn.PgConn
@@ -114,7 +128,8 @@ func (c *Conn) setUp(ctx context.Context, pg *pgconn.PgConn) error {
 	return nil
 }
 
-// Close interrupts any work and closes the connection for good.
+// Close interrupts any work and closes the connection for good. It gives the
+// server a moment to end the session, so that the locks are gone when it returns.
 func (c *Conn) Close() {
 	c.cancel()
 	c.mu.Lock()
@@ -124,6 +139,16 @@ func (c *Conn) Close() {
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
+	if hijacked, err := c.pg.Hijack(); err == nil {
+		deadline, _ := ctx.Deadline()
+		_ = hijacked.Conn.SetDeadline(deadline)
+		hijacked.Frontend.Send(&pgproto3.Terminate{})
+		if hijacked.Frontend.Flush() == nil {
+			_, _ = io.Copy(io.Discard, hijacked.Conn)
+		}
+		_ = hijacked.Conn.Close()
+		return
+	}
 	_ = c.pg.Close(ctx)
 	select {
 	case <-c.pg.CleanupDone():
@@ -138,4 +163,13 @@ func Value(ctx context.Context, pg *pgconn.PgConn, sql string) (string, error) {
 		return "", result.Err
 	}
 	return string(result.Rows[0][0]), nil
+}
+
+// Rows runs sql, which may be several statements, and returns the rows of the last.
+func Rows(ctx context.Context, pg *pgconn.PgConn, sql string) ([][][]byte, error) {
+	results, err := pg.Exec(ctx, sql).ReadAll()
+	if err != nil || len(results) == 0 {
+		return nil, err
+	}
+	return results[len(results)-1].Rows, nil
 }

@@ -4,11 +4,15 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/stmt"
 )
 
 // Config is one handle's settings.
 type Config struct {
+	Mode presence.Mode
+	// ForUpdateOnly keeps row locks to plain FOR UPDATE.
+	ForUpdateOnly bool
 	// Replay lets a transaction run again after the caller has seen some of it.
 	Replay bool
 	// ReplayLimit bounds the bytes of statements and arguments kept for that.

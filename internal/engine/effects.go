@@ -27,6 +27,7 @@ func (s *Session) noteSucceeded(c *command, outcome stmt.Outcome) {
 		tx.footprint.release(c.statement.Name)
 	case stmt.RollbackTo:
 		tx.footprint.rollBackTo(c.statement.Name)
+		tx.guarding.probesEscaped = true
 		tx.recover()
 		if tx.traits.Has(scopeChanges) {
 			s.scope = nil
@@ -86,9 +87,8 @@ func (s *Session) notePreparation(statement *stmt.Statement) {
 
 // record adds one run of c to the transaction's footprint.
 func (s *Session) record(c *command, outcome stmt.Outcome) {
-	if c.plan != nil && s.tx.mode.tracksFootprints() {
-		s.footprintOf(&s.tx.footprint.Footprint, c, outcome)
-		s.tx.footprint.bound()
+	if c.plan != nil {
+		s.tx.mode.record(s, c, outcome)
 	}
 }
 

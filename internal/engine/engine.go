@@ -5,13 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"reflect"
-	"strconv"
 	"sync"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/analyzer"
 	"github.com/unskew/unskew/internal/control"
+	"github.com/unskew/unskew/internal/presence"
 )
 
 // Engine serves one handle: a *sql.DB or a wrapped pool.
@@ -24,6 +24,7 @@ type Engine struct {
 	// latest keeps the database's state alive while a *sql.DB has no connections.
 	// A wrapped pool has none, as its owner may close it without a word.
 	latest *database
+	recent *database // the last one reached, which may have been released
 	closed bool
 }
 
@@ -49,27 +50,6 @@ func SessionOf(pg *pgconn.PgConn) *Session {
 	return s
 }
 
-// server is what a connection says of its other end.
-type server struct {
-	identity string
-	role     uint32
-}
-
-func identify(ctx context.Context, pg *pgconn.PgConn) (server, error) {
-	result := pg.ExecParams(ctx, control.IdentitySQL+`,
-		(SELECT oid FROM pg_catalog.pg_roles WHERE rolname OPERATOR(pg_catalog.=) CURRENT_USER)`,
-		nil, nil, nil, nil).Read()
-	if result.Err != nil {
-		return server{}, result.Err
-	}
-	if len(result.Rows) != 1 || len(result.Rows[0]) != 2 {
-		return server{}, errors.New("the answer has an unexpected shape")
-	}
-	row := result.Rows[0]
-	role, err := strconv.ParseUint(string(row[1]), 10, 32)
-	return server{identity: string(row[0]), role: uint32(role)}, err
-}
-
 // Attach returns the Session under pg, which must be idle, putting one there first
 // if need be.
 func (e *Engine) Attach(ctx context.Context, pg *pgconn.PgConn) (*Session, error) {
@@ -88,6 +68,9 @@ func (e *Engine) Attach(ctx context.Context, pg *pgconn.PgConn) (*Session, error
 	server, err := identify(ctx, pg)
 	if err != nil {
 		return nil, fmt.Errorf("unskew: cannot identify the database: %w", err)
+	}
+	if server.pooled && !server.standby && e.config.Mode == presence.Process {
+		return nil, newError(codePrerequisite, presence.ErrPooled.Error())
 	}
 	if err := pg.SyncConn(ctx); err != nil {
 		return nil, err
@@ -113,6 +96,7 @@ func (e *Engine) open(server server) *database {
 	db := acquireDatabase(e, server)
 	e.mu.Lock()
 	var previous *database
+	e.recent = db
 	if !e.closed && !e.config.SharedConnections && e.latest != db {
 		previous, e.latest = e.latest, acquireDatabase(e, server)
 	}
@@ -120,5 +104,48 @@ func (e *Engine) open(server server) *database {
 	if previous != nil {
 		previous.release(e)
 	}
+	return db
+}
+
+// Standby is what Mode says of a standby.
+const Standby = "standby"
+
+// Mode returns the name of the mode in force, waiting for one if need be. It
+// calls connect to have a connection attached if there is none.
+func (e *Engine) Mode(ctx context.Context, connect func() error) (string, error) {
+	db := e.retain()
+	if db == nil {
+		if err := connect(); err != nil {
+			return "", err
+		}
+		if db = e.retain(); db == nil {
+			return "", errors.New("unskew: the handle has no connection")
+		}
+	}
+	defer db.release(e)
+	if db.standby {
+		return Standby, nil
+	}
+	term, err := db.presence.Enter(ctx, e.config.Mode)
+	if ctx.Err() != nil && err != nil {
+		return "", ctx.Err()
+	} else if err != nil {
+		return "", presenceError(err)
+	}
+	term.Leave(false)
+	return term.Mode.String(), nil
+}
+
+// retain returns the database in use, to be released by the caller, or nil.
+func (e *Engine) retain() *database {
+	e.mu.Lock()
+	db := e.recent
+	e.mu.Unlock()
+	databases.mu.Lock()
+	defer databases.mu.Unlock()
+	if db == nil || db.users[e] == 0 {
+		return nil
+	}
+	db.users[e]++
 	return db
 }

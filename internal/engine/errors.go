@@ -5,6 +5,9 @@ import (
 	"fmt"
 
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/unskew/unskew/internal/guard"
+	"github.com/unskew/unskew/internal/presence"
 )
 
 // The SQLSTATEs that the engine raises or acts on.
@@ -15,10 +18,12 @@ const (
 	codeUniqueViolation      = "23505"
 	codeExclusionViolation   = "23P01"
 	codeActiveTransaction    = "25001"
+	codeReadOnly             = "25006"
 	codeNoActiveTransaction  = "25P01"
 	codeInFailedTransaction  = "25P02"
 	codeNoSuchStatement      = "26000"
 	codeInvalidTermination   = "2D000"
+	codeNoSuchSchema         = "3F000"
 	codeSerializationFailure = "40001"
 	codeDeadlock             = "40P01"
 	codeNoPrivilege          = "42501"
@@ -59,6 +64,24 @@ var (
 	warnAlreadyBegun  = newWarning(codeActiveTransaction, "there is already a transaction in progress")
 	warnNotBegun      = newWarning(codeNoActiveTransaction, "there is no transaction in progress")
 )
+
+var (
+	errModeChanged   = newConflict("a change of unskew's mode")
+	errSchemaChanged = newConflict("a concurrent change to the schema")
+)
+
+// presenceError says why no mode would have a transaction.
+func presenceError(err error) *pgconn.PgError {
+	switch {
+	case errors.Is(err, presence.ErrBusy):
+		return newError(codeSerializationFailure, err.Error())
+	case errors.Is(err, presence.ErrRefused), errors.Is(err, guard.ErrMissing), errors.Is(err, guard.ErrUnusable):
+		return newError(codePrerequisite, err.Error())
+	}
+	return newError(codeConnectionFailure, err.Error())
+}
+
+var errPromoted = errors.New("unskew: the standby has been promoted, so this connection must be replaced")
 
 // errEscaped ends a connection on which a statement did what only the engine may.
 var errEscaped = errors.New("unskew: a statement began or ended a transaction without unskew's knowledge")

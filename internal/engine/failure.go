@@ -27,6 +27,8 @@ const (
 	final setback = iota
 	// lostConflict is the work of a concurrent transaction.
 	lostConflict
+	// collision is a lost conflict that has probably left the reads as they were.
+	collision
 	// falseStart is the engine's own doing.
 	falseStart
 )
@@ -40,13 +42,15 @@ func (s *Session) fail(e *pgconn.PgError) error {
 	}
 	s.flight.err = nil
 	switch {
+	case failed.purpose == fencing && e.Code == codeInvalidText && s.server.standby:
+		return errPromoted
 	case tx == nil || tx.failed && s.next >= s.seen:
 		return s.report(e)
 	case tx.failed || tx.lost != nil:
 		return s.abandon(cmp.Or(tx.lost, tx.cause, e))
 	}
 	e, kind := s.classify(e, c, failed)
-	if kind == lostConflict {
+	if kind == lostConflict || kind == collision {
 		s.learn(c, failed)
 	}
 	switch replaying := s.next < s.seen; {
@@ -74,9 +78,11 @@ func (s *Session) classify(e *pgconn.PgError, c *command, failed request) (*pgco
 	switch own := failed.purpose != forCaller; {
 	case e == errUnsafeSnapshot:
 		return e, falseStart
+	case e == errModeChanged, e == errEvicted:
+		return e, falseStart
 	case failed.purpose == fencing && e.Code == codeInvalidText:
-		s.db.presence.Ended(tx.term)
-		return newConflict("a lapse in this process's presence"), falseStart
+		s.db.presence.Lapsed(tx.term)
+		return errModeChanged, falseStart
 	case failed.purpose == upgrading:
 		tx.lessons.upgrades = nil
 		tx.lessons.losses++
@@ -86,15 +92,22 @@ func (s *Session) classify(e *pgconn.PgError, c *command, failed request) (*pgco
 	case e.Code == codeNoSuchStatement && (own && e.Routine != "" || len(failed.hidden) > 0) && tx.reruns == 0:
 		s.forgetAll()
 		return newConflict("the loss of a prepared statement"), falseStart
+	case failed.purpose == excluding && (e.Code == codeLockNotAvailable || isConflict(e) || isSchemaError(e)):
+		tx.lessons.losses++ // so that the next run does without
+		return newConflict("concurrent writers"), falseStart
+	case failed.purpose == readingEpoch, failed.purpose == updatingGuards, failed.purpose == lockingReads, failed.purpose == checkingStorage:
+		return s.classifyGuarding(e, failed.purpose)
+	case failed.purpose == committing && e.Code == codeLockNotAvailable && tx.guarding.layout != nil:
+		return newConflict("a lock that a deferred check waited for"), collision
 	case len(failed.hidden) > 0 && isSchemaError(e):
 		// It may come from the hidden RETURNING and a catalog that is out of date.
 		tx.unsharpened = true
 		if before := s.db.schema.Cached(s.role); before != s.db.schema.Refresh(s.ctx, s.role).Catalog {
-			return newConflict("a concurrent change to the schema"), falseStart
+			return errSchemaChanged, falseStart
 		}
 	case isConflict(e) && e.Routine != "exec_stmt_raise":
 		return e, lostConflict
-	case (e.Code == codeUniqueViolation || e.Code == codeExclusionViolation) && tx.snapshot && tx.mode.collided(s, c):
+	case (e.Code == codeUniqueViolation || e.Code == codeExclusionViolation) && tx.snapshot && tx.mode.collided(s, c, e):
 		return newConflict("a concurrent insert of a key that was read as absent"), lostConflict
 	}
 	return e, final
@@ -123,7 +136,7 @@ func (s *Session) mayRerun(kind setback) bool {
 		return true
 	}
 	// A closure whose reads have changed needs its own rerun, and they usually have.
-	return s.engine.config.Replay && (tx.record == nil || !sawData)
+	return s.engine.config.Replay && (tx.record == nil || !sawData || kind != lostConflict)
 }
 
 // rerun takes the transaction back to its first command.
@@ -140,7 +153,7 @@ func (s *Session) rerun(cause *pgconn.PgError, kind setback) error {
 		s.work[i].carried = false
 	}
 	s.rewind()
-	if extra := tx.reruns - promptReruns; extra > 0 && kind == lostConflict {
+	if extra := tx.reruns - promptReruns; extra > 0 && kind != falseStart {
 		return s.sleep(rand.N(min(time.Millisecond<<min(extra, 10), maxPause)))
 	}
 	return nil

@@ -20,6 +20,11 @@ const (
 	handingBack
 	upgrading
 	asking
+	readingEpoch
+	excluding
+	updatingGuards
+	lockingReads
+	checkingStorage
 	committing
 )
 
@@ -27,10 +32,12 @@ const (
 type request struct {
 	purpose purpose
 	command int // index in the work list, if it is the caller's
-	// parses is the name under which the flight prepares text for the engine.
-	parses, text string
-	hidden       []uint32 // the types of the hidden RETURNING columns
-	hiddenBinary bool
+	// parses is the name under which the flight prepares a statement for the
+	// engine: its own with that key, or the caller's with that clause.
+	parses, clause string
+	key            ownKey
+	hidden         []uint32 // the types of the hidden RETURNING columns
+	hiddenBinary   bool
 }
 
 // flight is what is sent in one write and answered in one round trip.
@@ -77,12 +84,15 @@ func (f *flight) addOwn(why purpose, sql string, args ...stmt.Datum) {
 		encoded, types = wire.Encode(args)
 	}
 	r := request{purpose: why}
-	name, known := f.own.bySQL[sql]
+	key := ownKey{sql: sql}
+	for _, oid := range types {
+		key.types = (key.types ^ uint64(oid)) * 0x9e3779b97f4a7c15
+	}
+	name, known := f.own.byKey[key]
 	if !known {
-		// Only the text tells statements apart, so it must settle the argument types.
 		if f.own.named && why != upgrading && why != asking {
 			name = f.own.newName()
-			r.parses, r.text = name, sql
+			r.parses, r.key = name, key
 		}
 		f.bytes = wire.AppendParse(f.bytes, name, sql, types)
 	}
@@ -103,7 +113,7 @@ func (f *flight) addExecute(index int, c *command, clause string, types []uint32
 	}
 	spliced := func() string { return text[:c.statement.End] + clause + text[c.statement.End:] }
 	switch {
-	case !c.runsByName():
+	case !c.runsByName() || clause != "" && !f.own.named:
 		if clause != "" {
 			text = spliced()
 		}
@@ -115,7 +125,7 @@ func (f *flight) addExecute(index int, c *command, clause string, types []uint32
 	default:
 		// The Describe fails if the columns are no longer those that the caller expects.
 		name = f.own.newName()
-		r.parses, r.text = name, clause
+		r.parses, r.clause = name, clause
 		f.bytes = wire.AppendParse(wire.AppendDescribeStatement(f.bytes, c.source.name), name, spliced(), c.types)
 	}
 	f.bytes = wire.AppendRun(f.bytes, name, c.args, results, len(types), c.describe)

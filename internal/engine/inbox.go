@@ -205,6 +205,20 @@ func (s *Session) sleep(d time.Duration) error {
 	return s.interruption()
 }
 
+// await runs work that ignores contexts, and waits for it unless the caller gives up.
+func (s *Session) await(work func()) error {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		work()
+	}()
+	select {
+	case <-done:
+	case <-s.ctx.Done():
+	}
+	return s.interruption()
+}
+
 // reuse empties a buffer, and drops it if one large request made it grow.
 func reuse[T any](buffer []T) []T {
 	const keep = 16 << 10

@@ -22,6 +22,9 @@ func (s *Session) launch(c *command) error {
 		}
 		s.openTransaction(false, stmt.Modes{})
 	}
+	if err := s.tx.doom(); err != nil {
+		return err
+	}
 	f, whole := s.newFlight(), !s.tx.begun && !s.tx.explicit
 	if takesSnapshot(c.statement.Kind) {
 		err = s.takeSnapshot(c)
@@ -53,7 +56,9 @@ func (s *Session) launch(c *command) error {
 		}
 	}
 	if whole && !traits.Has(lasting) && !f.copies && f.end < len(s.work) && s.work[f.end].op == opSync && f.end > s.seen {
-		s.commitWithReads()
+		if err := s.commitWithReads(); err != nil {
+			return err
+		}
 	}
 	return s.takeOff()
 }
@@ -83,15 +88,21 @@ func (s *Session) addToFlight(i int) {
 // commitWithReads adds COMMIT to a flight that is a whole transaction and changes
 // nothing. Committing it is harmless, so it is vouched for when its rows are
 // about to be seen, and its footprint must be known by then.
-func (s *Session) commitWithReads() {
+func (s *Session) commitWithReads() error {
 	f := &s.flight
 	for _, r := range f.requests {
 		if r.purpose == forCaller {
 			s.record(&s.work[r.command], stmt.Outcome{})
 		}
 	}
+	if s.tx.snapshot {
+		if err := s.tx.mode.addChecks(s); err != nil {
+			return err
+		}
+	}
 	f.addOwn(housekeeping, "COMMIT")
 	f.commits = true
+	return nil
 }
 
 // launchPreparation sends a run of Parse, Describe and Close commands, or a ping.
@@ -108,8 +119,9 @@ func (s *Session) launchPreparation() error {
 			break
 		}
 		if tx := s.tx; tx != nil && c.op != opClose && (c.op != opParse || !endsTransaction(c.statement.Kind)) {
-			// The server analyses a statement under the transaction's snapshot.
-			needsSnapshot := tx.begun && !tx.snapshot && (c.op != opParse || takesSnapshot(c.statement.Kind))
+			// The server analyses a statement under the transaction's snapshot. Behind
+			// a pooler, only a transaction keeps a name on the connection that has it.
+			needsSnapshot := (tx.begun || s.server.pooled && tx.explicit && len(c.name) > 0) && !tx.snapshot && (c.op != opParse || takesSnapshot(c.statement.Kind))
 			if len(f.requests) > 0 && (tx.failed || needsSnapshot) {
 				break
 			}

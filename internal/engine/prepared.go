@@ -25,7 +25,7 @@ type prepared struct {
 func (s *Session) remember(p *prepared) {
 	s.forget(p.name)
 	s.prepared[p.name] = p
-	s.own.named = s.own.named || p.name != "" && !p.fromSQL
+	s.own.named = s.own.named || p.name != "" && !p.fromSQL && !s.server.pooled
 }
 
 // forget is always safe: a name that is not known is looked up on the server.
@@ -130,13 +130,17 @@ func (c *command) runsByName() bool {
 
 // ownStatements names the statements that the engine prepares for itself.
 type ownStatements struct {
-	// named is set once the caller has used a name. Until then a pooler may be
-	// in the way, and the engine uses none either.
+	// named is set once the caller has used a name, and never behind a pooler.
 	named   bool
 	prefix  string
 	count   int
-	bySQL   map[string]string
+	byKey   map[ownKey]string
 	garbage []string // to be closed with the next flight
+}
+
+type ownKey struct {
+	sql   string
+	types uint64 // a hash of the arguments' types
 }
 
 const maxOwnStatements = 512
@@ -146,15 +150,15 @@ func (o *ownStatements) newName() string {
 	return o.prefix + strconv.Itoa(o.count)
 }
 
-func (o *ownStatements) add(sql, name string) {
-	if len(o.bySQL) >= maxOwnStatements {
+func (o *ownStatements) add(key ownKey, name string) {
+	if len(o.byKey) >= maxOwnStatements {
 		o.discardAll()
 	}
-	if o.bySQL == nil {
-		o.bySQL = map[string]string{}
+	if o.byKey == nil {
+		o.byKey = map[ownKey]string{}
 	}
-	o.discard(o.bySQL[sql])
-	o.bySQL[sql] = name
+	o.discard(o.byKey[key])
+	o.byKey[key] = name
 }
 
 func (o *ownStatements) discard(name string) {
@@ -164,10 +168,10 @@ func (o *ownStatements) discard(name string) {
 }
 
 func (o *ownStatements) discardAll() {
-	for _, name := range o.bySQL {
+	for _, name := range o.byKey {
 		o.discard(name)
 	}
-	o.bySQL = nil
+	o.byKey = nil
 }
 
 func (o *ownStatements) appendCloses(b []byte) []byte {

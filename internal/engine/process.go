@@ -4,23 +4,35 @@ import (
 	"slices"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgconn"
+
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/stmt"
 )
 
 // processMode relies on the certifier, which sees every transaction.
-type processMode struct{}
+type processMode struct{ plainSnapshot }
 
-func (processMode) beginSQL() string       { return "BEGIN ISOLATION LEVEL REPEATABLE READ" }
 func (processMode) tracksFootprints() bool { return true }
 
-func (processMode) beforeSnapshot(s *Session) {
-	s.tx.txn = s.db.certifier.Begin(s.tx.name)
-	if s.tx.modes.ReadOnly == stmt.On {
-		// The server allows no way back to READ WRITE after the snapshot.
+func (processMode) beforeSnapshot(s *Session, _ *command) error {
+	if s.tx.txn = s.db.certifier.Begin(s.tx.name); s.tx.readOnly {
 		s.db.certifier.DeclareReadOnly(s.tx.txn)
-		s.tx.readOnly = true
 	}
+	return nil
+}
+
+func (processMode) afterFence(s *Session) error {
+	s.addUpgrades()
+	if s.tx.modes == (stmt.Modes{ReadOnly: stmt.On, Deferrable: stmt.On}) {
+		return s.awaitSafeSnapshot()
+	}
+	return nil
+}
+
+func (processMode) record(s *Session, c *command, outcome stmt.Outcome) {
+	s.footprintOf(&s.tx.footprint.Footprint, c, outcome)
+	s.tx.footprint.bound()
 }
 
 func (processMode) snapshotTaken(s *Session) { s.db.certifier.SnapshotTaken(s.tx.txn) }
@@ -28,7 +40,7 @@ func (processMode) snapshotTaken(s *Session) { s.db.certifier.SnapshotTaken(s.tx
 // errUnsafeSnapshot restarts a deferrable transaction, as often as it takes.
 var errUnsafeSnapshot = newConflict("an unsafe snapshot")
 
-func (processMode) awaitSafeSnapshot(s *Session) error {
+func (s *Session) awaitSafeSnapshot() error {
 	if err := s.exchange(); err != nil {
 		return err
 	}
@@ -71,7 +83,7 @@ func (processMode) certify(s *Session) error {
 	return newConflict("read/write dependencies among transactions")
 }
 
-func (processMode) collided(s *Session, c *command) bool {
+func (processMode) collided(s *Session, c *command, _ *pgconn.PgError) bool {
 	tx := s.tx
 	if tx.txn == nil {
 		return false

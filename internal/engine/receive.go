@@ -3,6 +3,7 @@ package engine
 import (
 	"bytes"
 	"fmt"
+	"strconv"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -104,7 +105,7 @@ func (s *Session) receiveAnswer(m wire.Message) error {
 	}
 	if m.Type() == wire.ParseComplete && r.parses != "" {
 		s.own.discard(c.source.sharpened)
-		c.source.sharpened, c.source.clause = r.parses, r.text
+		c.source.sharpened, c.source.clause = r.parses, r.clause
 	}
 	if f.err != nil {
 		return s.discardAnswer(m)
@@ -130,10 +131,14 @@ func (s *Session) receiveOwn(r *request, m wire.Message) {
 	switch m.Type() {
 	case wire.ParseComplete:
 		if r.parses != "" {
-			s.own.add(r.text, r.parses)
+			s.own.add(r.key, r.parses)
 		}
 	case wire.DataRow:
-		if r.purpose == asking && f.row == nil {
+		if r.purpose == readingEpoch {
+			body := wire.Cursor{Rest: m.Body()}
+			body.Uint16()
+			s.tx.guarding.epoch, _ = strconv.ParseInt(string(body.Field()), 10, 64)
+		} else if r.purpose == asking && f.row == nil {
 			body := wire.Cursor{Rest: bytes.Clone(m.Body())}
 			for range body.Uint16() {
 				f.row = append(f.row, body.Field())

@@ -58,6 +58,7 @@ type Session struct {
 	scopeVersion string      // of the catalog, when scope was read
 	unknownName  *analyzer.Plan
 	args         []stmt.Datum
+	armed        map[*analyzer.Plan]bool // the first statements whose keys need no arming
 }
 
 func newSession(e *Engine, db *database, server server, conn *pgconn.HijackedConn) *Session {
@@ -75,12 +76,15 @@ func newSession(e *Engine, db *database, server server, conn *pgconn.HijackedCon
 // Read does the work that earlier writes asked for, until it has something to say.
 func (s *Session) Read(p []byte) (int, error) {
 	s.running.Lock()
-	n, err := s.read(p)
+	defer s.leaveRunning()
+	return s.read(p)
+}
+
+func (s *Session) leaveRunning() {
 	s.running.Unlock()
 	if s.ending.Load() {
 		s.releaseUnlessRunning()
 	}
-	return n, err
 }
 
 func (s *Session) read(p []byte) (n int, err error) {

@@ -54,17 +54,22 @@ type run struct {
 	vouched    bool
 	ending     bool // COMMIT or ROLLBACK has been sent
 	committing bool // and no answer to COMMIT has come
+	evicted    bool // the server has rolled it back already
+	counted    bool // by the term, as committing
 	changing   bool // the schema watcher has been told of this commit
 
 	started   time.Time
-	term      *presence.Term
+	term      *presence.Term // nil on a standby
 	mode      mode
 	txn       *conflict.Txn
 	view      schema.View // from before the snapshot
 	traits    stmt.Traits
 	footprint footprint
+	guarding  guarding
 	// upgrades are the reads to lock if this run is lost.
 	upgrades []conflict.Access
+	// released is closed at the end of a run that holds locks for its own sake.
+	released chan struct{}
 }
 
 func (s *Session) openTransaction(explicit bool, modes stmt.Modes) {
@@ -119,17 +124,18 @@ func (s *Session) begin() error {
 	if tx.begun {
 		return nil
 	}
-	term, err := s.db.presence.Enter(s.ctx)
-	if err != nil {
-		if interrupted := s.interruption(); interrupted != nil {
-			return interrupted
+	if tx.mode = (plainSnapshot{}); !s.server.standby {
+		term, err := s.db.presence.Enter(s.ctx, s.engine.config.Mode)
+		if err != nil {
+			if interrupted := s.interruption(); interrupted != nil {
+				return interrupted
+			}
+			tx.lost = presenceError(err)
+			return tx.lost
 		}
-		if errors.Is(err, presence.ErrOccupied) {
-			return newError(codePrerequisite, err.Error())
-		}
-		return newError(codeConnectionFailure, err.Error())
+		tx.term, tx.mode = term, modes[term.Mode]
 	}
-	tx.term, tx.mode, tx.begun = term, processMode{}, true
+	tx.begun = true
 	if tx.carry.chained {
 		tx.carry.chained = false
 		s.flight.addOwn(housekeeping, "ROLLBACK")
@@ -158,34 +164,59 @@ func (s *Session) takeSnapshot(c *command) error {
 	if err := s.begin(); err != nil {
 		return err
 	}
-	tx.snapshot, tx.started = true, time.Now()
-	tx.view = s.db.schema.Current(s.ctx, s.role)
-	tx.mode.beforeSnapshot(s)
-	s.addCarriedLocks()
-	f.addOwn(fencing, tx.term.Fence)
-	s.addUpgrades()
-	if tx.modes == (stmt.Modes{ReadOnly: stmt.On, Deferrable: stmt.On}) {
-		return tx.mode.awaitSafeSnapshot(s)
+	// The server allows no way back to READ WRITE after the snapshot.
+	tx.snapshot, tx.readOnly = true, tx.modes.ReadOnly == stmt.On
+	if err := tx.mode.beforeSnapshot(s, c); err != nil {
+		return err
 	}
-	return nil
+	if tx.started = time.Now(); tx.mode.tracksFootprints() {
+		tx.view = s.db.schema.Current(s.ctx, s.role)
+	}
+	s.addCarriedLocks()
+	if tx.term != nil {
+		f.addOwn(fencing, tx.term.Fence)
+	} else {
+		f.addOwn(fencing, standbyFence)
+	}
+	return tx.mode.afterFence(s)
 }
 
-// vouch is the check that stands between a transaction and its commit. It may
-// add statements to the flight, to run before COMMIT.
+// vouch is the check that stands between a transaction and its commit.
 func (s *Session) vouch() error {
 	tx := s.tx
 	if !tx.snapshot || tx.vouched {
 		return nil
 	}
-	if !s.schemaHeld() {
-		if err := s.interruption(); err != nil {
-			return err
-		}
-		return newConflict("a concurrent change to the schema")
+	if err := tx.doom(); err != nil {
+		return err
 	}
-	err := tx.mode.certify(s)
+	err := s.checkSchema()
+	if err == nil {
+		err = tx.mode.certify(s)
+	}
 	tx.vouched = err == nil
 	return err
+}
+
+// doom says why the run can no longer commit, if that is so.
+func (r *run) doom() error {
+	switch {
+	case r.evicted:
+		return errEvicted
+	case r.term != nil && r.term.Doomed():
+		return errModeChanged
+	}
+	return nil
+}
+
+func (s *Session) checkSchema() error {
+	if s.schemaHeld() {
+		return nil
+	}
+	if err := s.interruption(); err != nil {
+		return err
+	}
+	return errSchemaChanged
 }
 
 // commit ends the transaction, or returns why it did not commit.
@@ -204,6 +235,16 @@ func (s *Session) commit() error {
 		if err := s.vouch(); err != nil {
 			return err
 		}
+		if tx.snapshot {
+			if err := tx.mode.addChecks(s); err != nil {
+				return err
+			}
+		}
+		if tx.term != nil {
+			if tx.counted = tx.term.BeginCommit(); !tx.counted {
+				return errModeChanged
+			}
+		}
 		f.addOwn(committing, "COMMIT")
 		if tx.changing = tx.traits.Has(schemaChanges); tx.changing {
 			s.db.schema.BeginChange()
@@ -218,7 +259,10 @@ func (s *Session) commit() error {
 			return err
 		}
 	}
-	s.endTransaction(true)
+	announces := tx.guarding.announces
+	if s.endTransaction(true); announces {
+		s.announceSchemaChange()
+	}
 	return nil
 }
 
@@ -258,12 +302,14 @@ func (s *Session) rollBackRun() error {
 func (s *Session) endRun(committed bool) {
 	tx := s.tx
 	switch {
-	case tx.committing:
+	case tx.committing && tx.term != nil && !s.server.pooled:
 		go s.db.settle(s.pid, tx.run)
 	case tx.begun:
 		s.db.finish(&tx.run, committed)
 	}
-	s.leaveQueue(committed)
+	if s.leaveQueue(committed); tx.released != nil {
+		close(tx.released)
+	}
 	if tx.traits.Has(scopeChanges) {
 		s.scope = nil
 	}
@@ -280,14 +326,16 @@ func (db *database) finish(r *run, committed bool) {
 	if r.changing {
 		db.schema.EndChange()
 	}
-	r.mode.end(db, r, committed)
+	if r.mode.end(db, r, committed); r.term != nil {
+		r.term.Leave(r.counted)
+	}
 }
 
 // settle waits until the server has ended a transaction whose COMMIT got no
 // answer. Taking it to have committed is safe whichever way it went.
 func (db *database) settle(pid uint32, r run) {
 	for pause := 5 * time.Millisecond; ; pause = min(2*pause, time.Second) {
-		if open, err := db.presence.InTransaction(pid); err == nil && !open {
+		if open, err := db.presence.InTransaction(r.term, pid); err == nil && !open {
 			db.finish(&r, true)
 			return
 		}

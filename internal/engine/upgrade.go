@@ -1,9 +1,11 @@
 package engine
 
 import (
+	"math/rand/v2"
 	"time"
 
 	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/guard"
 	"github.com/unskew/unskew/internal/queue"
 	"github.com/unskew/unskew/internal/rowlock"
 	"github.com/unskew/unskew/internal/stmt"
@@ -20,7 +22,14 @@ const (
 type lessons struct {
 	rehearsed bool // by RunTwice
 	losses    int
-	duration  time.Duration
+	// evicted is set once locks taken for its sake have held others up for too long.
+	evicted  bool
+	wrote    bool
+	duration time.Duration
+	// shift moves the next run to other stripes of the guards.
+	shift int
+	// duplicate is the last unique violation that was taken for a conflict.
+	duplicate string
 	// upgrades are the reads that were overwritten. The next run locks their rows
 	// first, so that short writers wait for it instead of starving it.
 	upgrades []conflict.Access
@@ -34,10 +43,14 @@ func (s *Session) learn(c *command, failed request) {
 		tx.upgrades = own.Reads
 	}
 	tx.lessons.losses++
-	if tx.snapshot {
+	if failed.purpose == updatingGuards {
+		tx.lessons.shift = rand.N(guard.Stripes)
+	}
+	if !tx.started.IsZero() {
 		tx.lessons.duration = max(tx.lessons.duration, time.Since(tx.started))
 	}
 	if tx.traits.Has(stmt.Writes) {
+		tx.lessons.wrote = true
 		all := append(tx.upgrades, tx.lessons.upgrades...)
 		tx.lessons.upgrades = all[:min(len(all), maxUpgrades)]
 	}
@@ -47,11 +60,16 @@ func (s *Session) learn(c *command, failed request) {
 // not wait: a row that its holder then changed could not be locked anyway.
 func (s *Session) addUpgrades() {
 	tx := s.tx
-	if tx.view.Catalog == nil || tx.modes.ReadOnly == stmt.On || s.scope == nil {
+	if len(tx.lessons.upgrades) == 0 || tx.lessons.evicted || tx.view.Catalog == nil || tx.modes.ReadOnly == stmt.On || s.scope == nil {
 		return
 	}
+	s.boundHold()
+	strength := rowlock.NoKeyUpdate
+	if s.engine.config.ForUpdateOnly {
+		strength = rowlock.Update
+	}
 	for _, read := range tx.lessons.upgrades {
-		if sql, args, ok := rowlock.Companion(tx.view.Catalog, s.scope, read, rowlock.NoKeyUpdate, true); ok {
+		if sql, args, ok := rowlock.Companion(tx.view.Catalog, s.scope, read, strength, true); ok {
 			s.flight.addOwn(upgrading, sql, args...)
 		}
 	}

@@ -1,18 +1,13 @@
-// Package presence keeps apart the transactions of processes that cannot see
-// each other's footprints. Advisory locks in the database decide it.
-//
-// A process joins by taking a token, an exclusive lock on its control
-// connection, and then finding in pg_locks no other's token or fence. Each of its
-// transactions takes the process's fence, a shared lock, and then checks that the
-// token is still held. So a newcomer sees either the token or the fence of any
-// transaction that passed the check, however long ago its process lost touch.
 package presence
 
 import (
 	"context"
 	"errors"
 	"fmt"
+	"math"
 	"math/rand/v2"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -21,100 +16,177 @@ import (
 	"github.com/unskew/unskew/internal/control"
 )
 
-// The first keys of the two-key advisory locks.
 const (
-	tokenClass = 0x756e7301
-	fenceClass = 0x756e7311
+	// patience lets a process that has just ended leave, or a connection come back.
+	patience = time.Second
+	// busyPatience lets another mode's transactions end.
+	busyPatience = 10 * time.Second
 )
 
-// joinPatience lets a process that has just ended leave, or one that is joining
-// at the same moment back off.
-const joinPatience = time.Second
+var (
+	// ErrBusy means that transactions of another mode did not end in time.
+	ErrBusy = errors.New("unskew: transactions of another mode are still open")
+	// ErrPooled refuses process mode.
+	ErrPooled = fmt.Errorf("%w: process mode needs direct connections, and these go through a pooler, "+
+		"which hides from unskew who else uses the database; set unskew_mode to auto, cluster or native", ErrRefused)
+	errClosed = errors.New("unskew: every handle is closed")
+)
 
-// ErrOccupied reports another process on the database.
-var ErrOccupied = errors.New("unskew: another process uses this database through unskew, " +
-	"and process mode protects only the transactions of one process")
-
-// Term is one unbroken stay of this process in the database.
-type Term struct {
-	// Fence is the statement that a transaction runs first. If it fails with
-	// SQLSTATE 22P02, the term has ended and the transaction must start again.
-	Fence string
+// Guards is what cluster mode needs. Both methods return nil if it is there.
+type Guards interface {
+	Check() error
+	Install() error
 }
 
 // Presence is this process's standing in one database.
 type Presence struct {
-	control *control.Conn
-	id      int32
+	control, pin *control.Conn
+	guards       Guards
+	// onTerm is called before a term admits anyone.
+	onTerm func(from, to Mode)
+
 	term    atomic.Pointer[Term]
-	joining chan struct{} // holds a value while someone joins
+	wake    chan struct{}
+	closed  chan struct{}
+	started sync.Once
+
+	mu      sync.Mutex
+	wishes  []Mode // of the handles, in their order of arrival
+	pooled  bool
+	waiting int
+	stepped chan struct{} // closed after each step
+	trouble error         // why the last step ended with no term
+
+	steward
 }
 
 // New returns a Presence that joins when first entered.
-func New(conn *control.Conn) *Presence {
-	return &Presence{control: conn, id: rand.Int32(), joining: make(chan struct{}, 1)}
+func New(conn *control.Conn, guards Guards, onTerm func(from, to Mode)) *Presence {
+	return &Presence{
+		control: conn, pin: conn.Twin(), guards: guards, onTerm: onTerm,
+		wake: make(chan struct{}, 1), closed: make(chan struct{}), stepped: make(chan struct{}),
+		steward: steward{id: newID()},
+	}
 }
 
-// Enter returns the current term, joining the database if there is none.
-func (p *Presence) Enter(ctx context.Context) (*Term, error) {
-	if term := p.term.Load(); term != nil {
+func newID() int32 { return 1 + rand.Int32N(math.MaxInt32) }
+
+// Close stops all work. The caller closes the control connection.
+func (p *Presence) Close() {
+	close(p.closed)
+	p.pin.Close()
+}
+
+// AddWish notes a handle's mode. The first explicit one decides for the process.
+func (p *Presence) AddWish(wish Mode) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.wishes = append(p.wishes, wish)
+}
+
+// RemoveWish undoes one AddWish.
+func (p *Presence) RemoveWish(wish Mode) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if i := slices.Index(p.wishes, wish); i >= 0 {
+		p.wishes = slices.Delete(p.wishes, i, i+1)
+	}
+}
+
+// NotePooler says that some connection goes through a pooler.
+func (p *Presence) NotePooler() {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if term := p.term.Load(); !p.pooled && term != nil {
+		term.end()
+	}
+	p.pooled = true
+}
+
+func (p *Presence) demand() (wish Mode, pooled bool, waiting int) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if i := slices.IndexFunc(p.wishes, Mode.explicit); i >= 0 {
+		wish = p.wishes[i]
+	}
+	return wish, p.pooled, p.waiting
+}
+
+func (p *Presence) admit(wish Mode) *Term {
+	if term := p.term.Load(); term != nil && (wish == Auto || wish == term.Mode) && term.admit() {
+		return term
+	}
+	return nil
+}
+
+// Enter admits a transaction to the current term, waiting for one if need be.
+// The caller must Leave it.
+func (p *Presence) Enter(ctx context.Context, wish Mode) (*Term, error) {
+	if term := p.admit(wish); term != nil {
 		return term, nil
 	}
+	if decided, pooled, _ := p.demand(); pooled && decided == Process {
+		return nil, ErrPooled
+	} else if wish != Auto && wish != decided {
+		return nil, fmt.Errorf("%w: this handle is set to %s, and another in this process to %s", ErrRefused, wish, decided)
+	}
+	p.mu.Lock()
+	p.waiting++
+	p.mu.Unlock()
+	defer func() {
+		p.mu.Lock()
+		p.waiting--
+		p.mu.Unlock()
+	}()
+	p.started.Do(func() { go p.run() })
+	p.nudge()
+	for start := time.Now(); ; {
+		p.mu.Lock()
+		stepped, trouble := p.stepped, p.trouble
+		p.mu.Unlock()
+		if term := p.admit(wish); term != nil {
+			return term, nil
+		}
+		if waited := time.Since(start); trouble != nil && (waited > busyPatience || waited > patience && !errors.Is(trouble, ErrBusy)) {
+			return nil, trouble
+		}
+		select {
+		case <-stepped:
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		case <-p.closed:
+			return nil, errClosed
+		}
+	}
+}
+
+// Current returns the mode in force, or Auto between terms.
+func (p *Presence) Current() Mode {
+	if term := p.term.Load(); term != nil {
+		return term.Mode
+	}
+	return Auto
+}
+
+// Lapsed reports that a term can serve no more transactions.
+func (p *Presence) Lapsed(term *Term) {
+	term.end()
+	p.nudge()
+}
+
+func (p *Presence) nudge() {
 	select {
-	case p.joining <- struct{}{}:
-		defer func() { <-p.joining }()
-	case <-ctx.Done():
-		return nil, ctx.Err()
+	case p.wake <- struct{}{}:
+	default:
 	}
-	for deadline := time.Now().Add(joinPatience); p.term.Load() == nil; {
-		err := p.control.Do(p.join)
-		if err == nil {
-			continue
-		}
-		if !errors.Is(err, ErrOccupied) || time.Now().After(deadline) || ctx.Err() != nil {
-			return nil, err
-		}
-		time.Sleep(rand.N(40 * time.Millisecond))
-	}
-	return p.term.Load(), nil
 }
 
-// Ended reports that a term's fence failed.
-func (p *Presence) Ended(term *Term) { p.term.CompareAndSwap(term, nil) }
-
-func (p *Presence) join(ctx context.Context, pg *pgconn.PgConn) error {
-	token := rand.Int32()
-	if _, err := pg.Exec(ctx, fmt.Sprintf("SELECT pg_catalog.pg_advisory_unlock_all(); SELECT pg_catalog.pg_advisory_lock(%d, %d)",
-		tokenClass, token)).ReadAll(); err != nil {
-		return err
-	}
-	other, err := control.Value(ctx, pg, fmt.Sprintf(
-		`%s AND (classid = %d AND mode = 'ExclusiveLock' AND objid <> %d OR classid = %d AND objid <> %d)`,
-		lockHoldersSQL, tokenClass, token, fenceClass, p.id))
-	if err == nil && other == "" {
-		p.term.Store(&Term{Fence: fmt.Sprintf(
-			`SELECT (CASE WHEN CASE WHEN pg_catalog.pg_try_advisory_xact_lock_shared(%d, %d)
-			THEN NOT pg_catalog.pg_try_advisory_xact_lock_shared(%d, %d) END
-			THEN NULL ELSE 'unskew: the presence of this process has lapsed' END)::pg_catalog.int4`,
-			fenceClass, p.id, tokenClass, token)})
-		return nil
-	}
-	_, unlockErr := control.Value(ctx, pg, "SELECT pg_catalog.pg_advisory_unlock_all()")
-	if err = errors.Join(err, unlockErr); err != nil {
-		return err
-	}
-	return fmt.Errorf("%w (its server process is %s)", ErrOccupied, other)
-}
-
-const lockHoldersSQL = `SELECT pid FROM pg_catalog.pg_locks WHERE locktype = 'advisory' AND objsubid = 2
-	AND database = (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())`
-
-// InTransaction reports whether a server process still holds this process's
-// fence. It lets go only after its transaction's outcome is visible.
-func (p *Presence) InTransaction(pid uint32) (open bool, err error) {
+// InTransaction reports whether a server process still holds a term's fence. It
+// lets go only after its transaction's outcome is visible.
+func (p *Presence) InTransaction(term *Term, pid uint32) (open bool, err error) {
 	err = p.control.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
-		holder, err := control.Value(ctx, pg, fmt.Sprintf("%s AND classid = %d AND objid = %d AND pid = %d", lockHoldersSQL, fenceClass, p.id, pid))
-		open = holder != ""
+		c, err := takeCensus(ctx, pg)
+		open = slices.Contains(c.held, heldLock{term.fence, pid})
 		return err
 	})
 	return open, err

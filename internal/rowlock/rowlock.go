@@ -23,14 +23,13 @@ const (
 	Update
 )
 
-func (s Strength) clause() string {
-	switch s {
-	case Share:
-		return " FOR SHARE"
-	case NoKeyUpdate:
-		return " FOR NO KEY UPDATE"
+// Clause returns the locking clause, with a space before it.
+func (s Strength) Clause(nowait bool) string {
+	clause := [...]string{Share: " FOR SHARE", NoKeyUpdate: " FOR NO KEY UPDATE", Update: " FOR UPDATE"}[s]
+	if nowait {
+		return clause + " NOWAIT"
 	}
-	return " FOR UPDATE"
+	return clause
 }
 
 // Companion returns a statement that locks at least the rows in the access's
@@ -44,19 +43,45 @@ func Companion(snap *catalog.Snapshot, scope *stmt.Scope, access conflict.Access
 		return "", nil, false
 	}
 	table := snap.Table(access.Table)
-	if table == nil || !lockable(snap, table) || !canName(scope, table.Schema) || !canName(scope, table.Name) {
+	if table == nil || !lockable(snap, table) {
+		return "", nil, false
+	}
+	name, ok := Name(scope, table)
+	if !ok {
 		return "", nil, false
 	}
 	f := filter{snap: snap, scope: scope, table: table}
-	sql = "SELECT pg_catalog.count(*) FROM (SELECT FROM " + quote(table.Schema) + "." + quote(table.Name)
+	sql = "SELECT pg_catalog.count(*) FROM (SELECT FROM " + name
 	if condition := f.region(access.Region); condition != everyRow {
 		sql += " WHERE " + condition
 	}
-	sql += strength.clause()
-	if nowait {
-		sql += " NOWAIT"
+	return sql + strength.Clause(nowait) + ") AS locked", f.args, true
+}
+
+// Keys is Companion for exactly the rows that have one of the given keys, none
+// of which holds a NULL. So its count tells whether every key was found.
+func Keys(snap *catalog.Snapshot, scope *stmt.Scope, table conflict.TableID, columns []conflict.Column,
+	keys [][]conflict.Value, strength Strength, nowait bool) (sql string, args []stmt.Datum, ok bool) {
+	var region conflict.Region
+	for _, key := range keys {
+		if len(columns) == 1 && region != nil {
+			region[0][0].Spans = append(region[0][0].Spans, conflict.Point(key[0]))
+			continue
+		}
+		box := make(conflict.Box, len(columns))
+		for i, column := range columns {
+			box[i] = conflict.Bound{Column: column, Spans: []conflict.Span{conflict.Point(key[i])}}
+		}
+		region = append(region, box)
 	}
-	return sql + ") AS locked", f.args, true
+	sql, args, ok = Companion(snap, scope, conflict.Access{Table: table, Region: region}, strength, nowait)
+	// The condition is widened only by leaving values out.
+	return sql, args, ok && len(args) == len(keys)*len(columns)
+}
+
+// Name returns a relation's name as SQL, if the session's encoding can spell it.
+func Name(scope *stmt.Scope, r *catalog.Relation) (string, bool) {
+	return quote(r.Schema) + "." + quote(r.Name), canName(scope, r.Schema) && canName(scope, r.Name)
 }
 
 // lockable reports whether a lock through root reaches every row of its family.

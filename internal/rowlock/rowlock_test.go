@@ -251,7 +251,7 @@ func TestStrengthsConflictAsTheServersDo(t *testing.T) {
 		free := f.exec(f.watcher, `SELECT (SELECT count(*) FROM (TABLE t FOR KEY SHARE SKIP LOCKED) a) || ' ' ||
 			(SELECT count(*) FROM (TABLE t FOR SHARE SKIP LOCKED) b)`)
 		if string(free[0]) != want {
-			t.Errorf("under%s, %s rows can be key-shared and shared, want %s", strength.clause(), free[0], want)
+			t.Errorf("under%s, %s rows can be key-shared and shared, want %s", strength.Clause(false), free[0], want)
 		}
 		var refusal *pgconn.PgError
 		if _, err := f.lock(f.watcher, f.access("t"), Update); !errors.As(err, &refusal) || refusal.Code != "55P03" {

@@ -178,6 +178,10 @@ const (
 	// LocalEffects marks what a commit makes lasting outside shared tables:
 	// writes to temporary objects, notifications, set_config, held cursors.
 	LocalEffects
+	// Speculates marks ON CONFLICT, which acts on a key that it finds taken.
+	Speculates
+	// CatchesErrors marks a routine that may go on after a constraint has failed.
+	CatchesErrors
 )
 
 // Has reports whether t has any of the given traits.

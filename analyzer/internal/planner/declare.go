@@ -59,6 +59,7 @@ func (d Declarations) of(f *catalog.Function) (matching []declaration) {
 
 // declared records any read or write of the declared tables, with their own hidden work.
 func (p *planner) declared(list []declaration) {
+	p.result.Traits |= stmt.CatchesErrors // for all that is known
 	for _, d := range list {
 		for _, name := range d.reads {
 			if r, _ := p.relation(qualified(name)); r != nil {

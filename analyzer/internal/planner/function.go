@@ -239,6 +239,9 @@ func (p *planner) body(body *routine.Body, f *frame) {
 		p.widen(body.Unknown)
 		return
 	}
+	if body.CatchesErrors {
+		p.result.Traits |= stmt.CatchesErrors
+	}
 	f.variables, f.routine = body.Variables, true
 	p.within(f, func() {
 		for _, declared := range body.Types {

@@ -9,6 +9,7 @@ import (
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/pgvalue"
+	"github.com/unskew/unskew/internal/stmt"
 )
 
 func (p *planner) insert(outer *level, in *pg_query.InsertStmt, counted bool) *item {
@@ -23,7 +24,9 @@ func (p *planner) insert(outer *level, in *pg_query.InsertStmt, counted bool) *i
 	listed := p.insertColumns(l, t, in.GetCols())
 	rows, facts := p.insertedRows(l, t, listed, in.GetSelectStmt().GetSelectStmt())
 	c := p.insertion(t, listed, rows, facts, in.GetOverride() == pg_query.OverridingKind_OVERRIDING_USER_VALUE)
-	c.speculative = onConflict != nil
+	if c.speculative = onConflict != nil; c.speculative {
+		p.result.Traits |= stmt.Speculates
+	}
 	c.ask = p.asking(t, len(in.GetReturningList()) > 0)
 	p.write(t, c)
 

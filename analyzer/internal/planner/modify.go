@@ -156,6 +156,7 @@ func (p *planner) update(outer *level, u *pg_query.UpdateStmt, counted bool) *it
 	c.before = p.oldRows(t)
 	c.ask = p.asking(t, len(u.GetReturningList()) > 0)
 	p.write(t, c)
+	p.noteCounted(t)
 	return p.returningList(l, u.GetReturningList())
 }
 
@@ -166,7 +167,14 @@ func (p *planner) delete(outer *level, d *pg_query.DeleteStmt, counted bool) *it
 	t := p.target(d.GetRelation(), catalog.OnDelete, counted)
 	p.matching(l, t, mark, d.GetUsingClause(), d.GetWhereClause())
 	p.write(t, &change{event: catalog.OnDelete, before: p.oldRows(t), ask: p.asking(t, len(d.GetReturningList()) > 0)})
+	p.noteCounted(t)
 	return p.returningList(l, d.GetReturningList())
+}
+
+func (p *planner) noteCounted(t *target) {
+	if t.counted && t.table != nil {
+		p.result.Counted = t.table.Table
+	}
 }
 
 // assignments walks a SET list. keeps, if not nil, tells the assignments that

@@ -54,6 +54,8 @@ type Result struct {
 	Signature      uint64
 	Widened        []string
 	Pins           []Pin
+	// Counted is the table whose rows an UPDATE or DELETE counts, or AllTables.
+	Counted conflict.TableID
 }
 
 // Size estimates the bytes that r holds.

@@ -18,6 +18,7 @@ var everything = template.Template{Accesses: []template.Access{
 
 func (r *Result) makeWidest(cat *catalog.Snapshot) {
 	r.Template, r.Returning, r.ReturningTypes = everything, "", nil
+	r.Counted = conflict.AllTables
 	r.Traits |= stmt.Touches | stmt.Writes | stmt.UnknownEffects
 	r.Signature = 1
 	if cat == nil {

@@ -1,0 +1,223 @@
+package engine
+
+import (
+	"time"
+
+	"github.com/unskew/unskew/analyzer"
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/guard"
+	"github.com/unskew/unskew/internal/stmt"
+)
+
+// clusterMode relies on row locks and guards, which package guard explains.
+type clusterMode struct{ plainSnapshot }
+
+// guarding is what cluster mode keeps of a run.
+type guarding struct {
+	changes []guard.Change
+	// probesEscaped is set once a constraint check may have failed, or lost its
+	// locks, without ending the transaction.
+	probesEscaped bool
+	// exclusive is set if no other writer could commit since before the snapshot.
+	exclusive bool
+	// epoch is that of the snapshot, if it was read.
+	epoch    int64
+	mayWrite bool
+	layout   *guard.Layout // as of the commit
+	renews   bool
+	wanted   []guard.Key
+	// announces is set if the other processes must hear of a schema change.
+	announces bool
+}
+
+func (clusterMode) tracksFootprints() bool { return true }
+
+func (clusterMode) beforeSnapshot(s *Session, c *command) error {
+	tx := s.tx
+	if tx.modes.ReadOnly == stmt.On {
+		return nil
+	}
+	tx.guarding.mayWrite = tx.explicit || c == nil || c.traits.Has(stmt.Writes)
+	if c != nil && c.plan != nil && tx.explicit {
+		if err := s.armFor(c); err != nil {
+			return err
+		}
+	}
+	if tx.lessons.starves() {
+		return s.excludeWriters()
+	}
+	return nil
+}
+
+func (clusterMode) afterFence(s *Session) error {
+	if s.tx.guarding.mayWrite && s.db.guards.InDoubt() {
+		s.flight.addOwn(readingEpoch, guard.EpochSQL)
+	}
+	return nil
+}
+
+func (clusterMode) end(db *database, r *run, committed bool) {
+	if committed && r.guarding.layout != nil {
+		db.guards.Committed(r.guarding.renews)
+	}
+}
+
+// armFor arms the keys that a first statement reads by, while that costs its own
+// transaction nothing.
+func (s *Session) armFor(c *command) error {
+	const maxRemembered = 1024
+	if s.armed[c.plan] {
+		return nil
+	}
+	if s.armed == nil || len(s.armed) >= maxRemembered {
+		s.armed = map[*analyzer.Plan]bool{}
+	}
+	s.armed[c.plan] = true
+	planner := s.guardPlanner()
+	if planner.Layout == nil {
+		return nil
+	}
+	var own conflict.Footprint
+	s.footprintOf(&own, c, stmt.Outcome{})
+	return s.arm(planner.Plan(guard.Work{Reads: own.Reads}).Wanted)
+}
+
+// arm fails only if the caller gives up, since coarser guards are as safe.
+func (s *Session) arm(keys []guard.Key) error {
+	if len(keys) == 0 {
+		return nil
+	}
+	store, logger := s.db.guards, s.engine.config.Logger
+	return s.await(func() {
+		if err := store.Arm(keys); err != nil {
+			logger.Warn("unskew cannot arm a key; its readers use wider guards meanwhile", "error", err)
+		}
+	})
+}
+
+// starves reports whether a transaction has lost often enough to stop the other
+// writers. It does so on every second run only, as it may be waiting for one of them.
+func (l lessons) starves() bool {
+	const long = 20 * time.Millisecond
+	return l.wrote && !l.evicted && l.losses%2 == 0 && (l.losses >= 6 || l.losses >= 2 && l.duration >= long)
+}
+
+// excludeWriters locks all the guards, with statements that take no snapshot.
+func (s *Session) excludeWriters() error {
+	f := &s.flight
+	f.addOwn(asking, "SHOW lock_timeout")
+	f.addOwn(housekeeping, "SET LOCAL lock_timeout = '1s'")
+	f.addOwn(excluding, "LOCK TABLE unskew.guard IN EXCLUSIVE MODE")
+	if err := s.exchange(); err != nil {
+		return err
+	}
+	timeout := stmt.Datum{Bytes: f.row[0]}
+	s.newFlight().addOwn(housekeeping, "SELECT pg_catalog.set_config('lock_timeout', $1, true)", timeout)
+	s.tx.guarding.exclusive = true
+	s.boundHold()
+	return nil
+}
+
+func (clusterMode) record(s *Session, c *command, outcome stmt.Outcome) {
+	const maxWritesSearched = 256
+	f, g := &s.tx.footprint, &s.tx.guarding
+	writes, probes := len(f.Writes), len(f.Probes)
+	s.footprintOf(&f.Footprint, c, outcome)
+	if c.traits.Has(stmt.Speculates) {
+		// Such a check fails the transaction unless the snapshot shows what it found.
+		f.Reads = append(f.Reads, f.Probes[probes:]...)
+	}
+	g.probesEscaped = g.probesEscaped || !outcome.Succeeded || c.traits.Has(stmt.CatchesErrors)
+
+	if table, ok := c.plan.Counted(); ok && outcome.Rows > 0 && len(f.savepoints) == 0 && writes < maxWritesSearched {
+		change, accesses := guard.Change{Rows: outcome.Rows}, 0
+		for i, write := range f.Writes {
+			switch {
+			case write.Table != table:
+			case i >= writes:
+				change.Access, accesses = write, accesses+1
+			case write.Columns == 0:
+				change.Earlier = conflict.AllColumns
+			default:
+				change.Earlier |= write.Columns
+			}
+		}
+		if accesses == 1 {
+			g.changes = append(g.changes, change)
+		}
+	}
+	f.bound()
+}
+
+func (s *Session) guardPlanner() guard.Planner {
+	return guard.Planner{
+		Layout: s.db.guards.Layout(), Catalog: s.db.schema.Current(s.ctx, s.role).Catalog, Scope: s.scope,
+		Slot: s.server.slot + s.tx.lessons.shift, ForUpdateOnly: s.engine.config.ForUpdateOnly,
+	}
+}
+
+// guardTimeoutSQL bounds the waits for guards, whose holder may be waiting for us
+// somewhere that the server cannot see.
+const guardTimeoutSQL = "SET LOCAL lock_timeout = '100ms'"
+
+func (clusterMode) addChecks(s *Session) error {
+	tx, g := s.tx, &s.tx.guarding
+	footprint := tx.footprint.whole()
+	work := guard.Work{Reads: footprint.Reads, Writes: footprint.Writes, Changes: g.changes}
+	// The server holds a check that passed until the transaction ends.
+	if g.probesEscaped {
+		work.Probes = footprint.Probes
+	}
+	wrote := !tx.readOnly && len(work.Writes)+len(work.Probes) > 0
+	if wrote && (g.probesEscaped || tx.traits.Has(stmt.UnknownEffects)) {
+		row, err := s.ask("SELECT pg_catalog.txid_current_if_assigned()")
+		if err != nil {
+			return err
+		}
+		wrote = row[0] != nil
+		s.newFlight()
+	}
+	f := &s.flight
+	g.announces = tx.traits.Has(stmt.ChangesSchema|stmt.ChangesStorage) && !tx.traits.Has(stmt.UnknownEffects)
+	if !wrote {
+		if check, needed := guard.StorageCheck(tx.view.Catalog, s.scope, work.Reads); needed {
+			f.addOwn(checkingStorage, check.SQL, check.Args...)
+		}
+		return nil
+	}
+
+	if store := s.db.guards; g.epoch != 0 {
+		if known := store.Layout(); known == nil || known.Epoch() != g.epoch {
+			if err := s.await(func() { _ = store.Check() }); err != nil {
+				return err
+			}
+		}
+	}
+	planner := s.guardPlanner()
+	if g.layout = planner.Layout; g.layout == nil {
+		s.db.presence.Lapsed(tx.term)
+		return errModeChanged
+	}
+	// A new layout may have brought news of a schema change.
+	if err := s.checkSchema(); err != nil {
+		return err
+	}
+	if g.exclusive {
+		work.Reads, work.Probes = nil, nil
+	}
+	commit := planner.Plan(work)
+	g.wanted, g.renews = commit.Wanted, commit.Renews
+	f.addOwn(housekeeping, guardTimeoutSQL)
+	f.addOwn(updatingGuards, commit.Update.SQL, commit.Update.Args...)
+	for _, lock := range commit.Locks {
+		f.addOwn(lockingReads, lock.SQL, lock.Args...)
+	}
+	return nil
+}
+
+// announceSchemaChange follows a commit. If it fails, the other processes notice
+// at their next check.
+func (s *Session) announceSchemaChange() {
+	store := s.db.guards
+	_ = s.await(func() { _ = store.Announce() })
+}

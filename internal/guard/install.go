@@ -1,0 +1,70 @@
+package guard
+
+import (
+	"context"
+	_ "embed" // for the scripts
+	"errors"
+	"fmt"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/unskew/unskew/internal/control"
+)
+
+var (
+	//go:embed install.sql
+	installSQL string
+	//go:embed uninstall.sql
+	uninstallSQL string
+)
+
+// ErrMissing means that the guards are not installed, or not whole.
+var ErrMissing = errors.New("unskew: the guards are not installed")
+
+// Grants returns the statements that let a role, given as SQL, use the guards.
+func Grants(role string) string {
+	return "GRANT USAGE ON SCHEMA unskew TO " + role +
+		"; GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA unskew TO " + role + ";"
+}
+
+// Install creates or repairs the guards, unless they are whole.
+func Install(ctx context.Context, pg *pgconn.PgConn) error {
+	// The loser of a race can fail on what the winner made, and then finds it there.
+	const tries = 3
+	var err error
+	for range tries {
+		if _, err := load(ctx, pg); !errors.Is(err, ErrMissing) {
+			return err
+		}
+		if err = inTransaction(ctx, pg, func() error { return pg.Exec(ctx, installSQL).Close() }); err == nil {
+			return nil
+		}
+		var refusal *pgconn.PgError
+		if errors.As(err, &refusal) && refusal.Code == "42501" {
+			role, _ := control.Value(ctx, pg, "SELECT pg_catalog.quote_ident(CURRENT_USER)")
+			return fmt.Errorf("%w, and role %s may not install them (%w). As a role that may create schemas, "+
+				"call driver.InstallGuards or run install.sql, and then: %s", ErrMissing, role, err, Grants(role))
+		}
+	}
+	return fmt.Errorf("unskew: cannot install the guards: %w", err)
+}
+
+// Uninstall removes the guards.
+func Uninstall(ctx context.Context, pg *pgconn.PgConn) error {
+	if err := pg.Exec(ctx, uninstallSQL).Close(); err != nil {
+		return fmt.Errorf("unskew: cannot remove the guards: %w", err)
+	}
+	return nil
+}
+
+func inTransaction(ctx context.Context, pg *pgconn.PgConn, work func() error) error {
+	err := pg.Exec(ctx, "BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE").Close()
+	if err == nil {
+		err = work()
+	}
+	if err == nil {
+		return pg.Exec(ctx, "COMMIT").Close()
+	}
+	_ = pg.Exec(ctx, "ROLLBACK").Close() // fails only with the connection
+	return err
+}

@@ -1,0 +1,96 @@
+package guard
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"github.com/unskew/unskew/conflict"
+)
+
+// maxTuples bounds the values of one key that are guarded or locked one by one.
+const maxTuples = 256
+
+// tuple is one value for each column of a key.
+type tuple []conflict.Value
+
+func (t tuple) appendTo(b []byte) []byte {
+	for _, v := range t {
+		b = append(binary.BigEndian.AppendUint32(b, uint32(len(v))), v...)
+	}
+	return b
+}
+
+func compareTuples(a, b tuple) int { return slices.Compare(a, b) }
+
+func distinct(tuples []tuple) []tuple {
+	slices.SortFunc(tuples, compareTuples)
+	return slices.CompactFunc(tuples, slices.Equal)
+}
+
+// points returns the values to which box confines a column, or nil if they cannot be listed.
+func points(box conflict.Box, column conflict.Column) []conflict.Span {
+	for _, bound := range box {
+		if bound.Column == column && len(bound.Spans) > 0 &&
+			!slices.ContainsFunc(bound.Spans, func(s conflict.Span) bool { return !s.IsPoint() }) {
+			return bound.Spans
+		}
+	}
+	return nil
+}
+
+// pins reports whether box allows the columns few enough values to list.
+func pins(box conflict.Box, columns []conflict.Column) bool {
+	n := 1
+	for _, column := range columns {
+		if n *= len(points(box, column)); n == 0 || n > maxTuples {
+			return false
+		}
+	}
+	return true
+}
+
+// appendTuples lists the values of columns that box pins.
+func appendTuples(dst []tuple, box conflict.Box, columns []conflict.Column) []tuple {
+	n := 1
+	for _, column := range columns {
+		n *= len(points(box, column))
+	}
+	for i := range n {
+		t := make(tuple, len(columns))
+		for j, column := range columns {
+			spans := points(box, column)
+			t[j], i = spans[i%len(spans)].Lo, i/len(spans)
+		}
+		dst = append(dst, t)
+	}
+	return dst
+}
+
+// tuplesOf lists the values of columns in a region, if they are few enough.
+func tuplesOf(region conflict.Region, columns []conflict.Column) (tuples []tuple, ok bool) {
+	if len(columns) == 0 {
+		return []tuple{nil}, true
+	}
+	for _, box := range region {
+		if !pins(box, columns) || len(tuples) > maxTuples {
+			return nil, false
+		}
+		tuples = appendTuples(tuples, box, columns)
+	}
+	return distinct(tuples), len(tuples) > 0
+}
+
+func setOf(columns []conflict.Column) conflict.Columns {
+	set := conflict.Existence
+	for _, column := range columns {
+		set |= column.Set()
+	}
+	return set
+}
+
+func columnsOf(a conflict.Access) conflict.Columns {
+	if a.Columns == 0 {
+		return conflict.AllColumns
+	}
+	return a.Columns
+}

@@ -1,0 +1,121 @@
+package presence
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/unskew/unskew/internal/control"
+)
+
+// Mode is what makes transactions safe, or Auto, which leaves the choice open.
+// Its values are part of the protocol.
+type Mode uint32
+
+// The modes.
+const (
+	Auto Mode = iota
+	Process
+	Cluster
+	Native
+	// autoNative is the wish of a process in Auto that may not use the guards.
+	autoNative
+)
+
+func (m Mode) String() string { return [...]string{"auto", "process", "cluster", "native", "auto"}[m] }
+
+func (m Mode) explicit() bool { return m != Auto && m != autoNative }
+
+// kind is the first key of a two-key advisory lock, less its mode.
+type kind uint32
+
+const (
+	// member has the process's id as its second key, and keeper has 0.
+	member kind = 0x756e7300
+	keeper kind = 0x756e7308
+	// The rest have a term's id.
+	token  kind = 0x756e7310
+	fence  kind = 0x756e7320
+	pardon kind = 0x756e7330
+
+	modeBits = 7
+)
+
+type lock struct {
+	kind kind
+	mode Mode
+	id   int32
+}
+
+// keys returns the arguments of an advisory lock function.
+func (l lock) keys() string { return fmt.Sprintf("(%d, %d)", uint32(l.kind)+uint32(l.mode), l.id) }
+
+func (l lock) exclusive() bool { return l.kind == token || l.kind == keeper }
+
+// heldLock is a lock and the server process that holds it.
+type heldLock struct {
+	lock
+	pid uint32
+}
+
+// census is the presence locks in the database at one instant.
+type census struct {
+	self uint32 // the server process that was asked
+	held []heldLock
+}
+
+var censusSQL = fmt.Sprintf(`SELECT classid::pg_catalog.int8, objid::pg_catalog.int8, pid, mode = 'ExclusiveLock' FROM pg_catalog.pg_locks
+	WHERE locktype = 'advisory' AND objsubid = 2 AND granted AND classid BETWEEN %d AND %d
+	AND database = (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())
+	UNION ALL SELECT 0, 0, pg_catalog.pg_backend_pid(), false`, member, pardon)
+
+func takeCensus(ctx context.Context, pg *pgconn.PgConn) (c census, err error) {
+	rows, err := control.Rows(ctx, pg, censusSQL)
+	for _, row := range rows {
+		var n [3]uint32
+		for i := range n {
+			value, _ := strconv.ParseUint(string(row[i]), 10, 32)
+			n[i] = uint32(value)
+		}
+		l := heldLock{lock{kind(n[0] &^ modeBits), Mode(n[0] & modeBits), int32(n[1])}, n[2]}
+		switch {
+		case n[0] == 0:
+			c.self = l.pid
+		case l.mode > autoNative:
+			// A mode of a later release runs beside none of these.
+			l.mode = Process
+			fallthrough
+		case l.exclusive() == (string(row[3]) == "t"): // a fence that fails leaves a shared lock on the token
+			c.held = append(c.held, l)
+		}
+	}
+	return c, err
+}
+
+func (c census) has(l lock) bool {
+	return slices.ContainsFunc(c.held, func(h heldLock) bool { return h.lock == l })
+}
+
+func (c census) selfHolds(l lock) bool { return slices.Contains(c.held, heldLock{l, c.self}) }
+
+func (c census) find(matches func(heldLock) bool) (heldLock, bool) {
+	if i := slices.IndexFunc(c.held, matches); i >= 0 {
+		return c.held[i], true
+	}
+	return heldLock{}, false
+}
+
+// claims reports whether h stands for transactions that may yet commit.
+func (c census) claims(h heldLock) bool {
+	return h.kind == token || h.kind == fence && !c.has(lock{kind: pardon, id: h.id})
+}
+
+// fenceSQL fails with SQLSTATE 22P02 unless the token is held.
+func fenceSQL(own, token lock) string {
+	const try = "pg_catalog.pg_try_advisory_xact_lock_shared"
+	return "SELECT (CASE WHEN CASE WHEN " + try + own.keys() + " THEN NOT " + try + token.keys() +
+		" END THEN NULL ELSE 'unskew: the presence of this process has lapsed' END)::pg_catalog.int4"
+}

@@ -1,0 +1,320 @@
+package presence
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/unskew/unskew/internal/guard"
+)
+
+// The pauses between steps.
+const (
+	joiningPause = 20 * time.Millisecond
+	// alonePause bounds how long a newcomer goes unnoticed.
+	alonePause   = 100 * time.Millisecond
+	settledPause = 500 * time.Millisecond
+)
+
+const (
+	// grace is how long open transactions have to end when the mode must change.
+	grace = 500 * time.Millisecond
+	// solitude is how long a process must be alone before it returns to process mode.
+	solitude = time.Second
+	// returnPatience bounds the pause for that return. It is only a gain in
+	// speed, so it dooms nothing, and is put off if a transaction stays open.
+	returnPatience = 200 * time.Millisecond
+	maxPostponed   = 30 * time.Second
+)
+
+// steward is the state of the goroutine that takes and gives up the locks.
+type steward struct {
+	id   int32
+	seat seat
+	// old holds the ended terms that may still have transactions or locks.
+	old      []*Term
+	lastMode Mode
+	// guardsErr is the result of the last look at the guards.
+	guardsErr error
+
+	// notAloneUntil is when process mode may be tried again.
+	notAloneUntil time.Time
+	returningFrom time.Time
+	postponed     time.Duration
+}
+
+func (p *Presence) run() {
+	for {
+		err := p.step()
+		if err != nil && !errors.Is(err, ErrBusy) && !errors.Is(err, ErrRefused) && p.term.Load() != nil {
+			err = nil // the fence tells whether the term has outlived the failure
+		}
+		p.mu.Lock()
+		p.trouble = err
+		close(p.stepped)
+		p.stepped = make(chan struct{})
+		waiting := p.waiting
+		p.mu.Unlock()
+
+		var next <-chan time.Time
+		switch term := p.term.Load(); {
+		case term != nil && term.Mode == Process:
+			next = time.After(alonePause)
+		case term != nil:
+			next = time.After(settledPause)
+		case err == nil || errors.Is(err, ErrBusy):
+			next = time.After(joiningPause/2 + rand.N(joiningPause))
+		case waiting > 0:
+			next = time.After(alonePause + rand.N(alonePause))
+		case len(p.old) > 0 && !errors.Is(err, ErrRefused):
+			next = time.After(settledPause)
+		case p.seat.conn != nil:
+			// Until it is needed again, the process is in no one's way.
+			_ = p.seat.leave()
+		}
+		select {
+		case <-next:
+		case <-p.wake:
+		case <-p.closed:
+			return
+		}
+	}
+}
+
+// step brings the locks in line with what the database shows. It trusts nothing
+// but the census, as the connection may have been replaced at any time.
+func (p *Presence) step() error {
+	wish, pooled, _ := p.demand()
+	if p.seat.conn == nil || pooled != p.seat.pooled {
+		p.changeSeat(pooled)
+	}
+	if term := p.term.Load(); term != nil {
+		if ended, _ := term.state(); ended {
+			p.endTerm()
+		}
+	}
+	if wish == Process && pooled {
+		return ErrPooled
+	}
+	if wish == Cluster {
+		if err := p.guards.Install(); err != nil {
+			if guardsAreOut(err) {
+				p.endTerm()
+			}
+			return err
+		}
+	}
+	c, own, err := p.announce(wish)
+	if err != nil {
+		return err
+	}
+	term := p.term.Load()
+	if term != nil && !c.has(term.token) {
+		p.endTerm()
+		term = nil
+	}
+	p.old = slices.DeleteFunc(p.old, func(t *Term) bool {
+		_, open := t.state()
+		return open == 0 && !c.has(t.fence) && !c.has(t.token)
+	})
+	if term != nil && term.Mode == wish {
+		return p.pardonOld(c, wish)
+	}
+	mode, err := p.decide(c, own)
+	if err != nil {
+		return err
+	}
+	if term != nil && term.Mode == mode {
+		return p.pardonOld(c, mode)
+	}
+	p.endTerm()
+	return p.join(c, own, mode)
+}
+
+func guardsAreOut(err error) bool {
+	return errors.Is(err, guard.ErrMissing) || errors.Is(err, guard.ErrUnusable)
+}
+
+func (p *Presence) changeSeat(pooled bool) {
+	if p.endTerm(); p.seat.conn != nil {
+		_ = p.seat.leave() // if it fails, the locks have gone with the connection
+	}
+	if p.seat = (seat{conn: p.control}); pooled {
+		p.seat = seat{conn: p.pin, pooled: true}
+	}
+}
+
+func (p *Presence) endTerm() {
+	if term := p.term.Swap(nil); term != nil {
+		term.end()
+		p.old = append(p.old, term)
+	}
+}
+
+// announce sees that the lock which tells of this process is held, and returns it.
+func (p *Presence) announce(wish Mode) (c census, own lock, err error) {
+	if wish == Auto && errors.Is(p.guardsErr, guard.ErrUnusable) {
+		wish = autoNative
+	}
+	if own = (lock{member, wish, p.id}); p.seat.pooled {
+		own = lock{keeper, wish, 0}
+	}
+	if c, err = p.seat.census(); err != nil {
+		return c, own, err
+	}
+	_, keepsAnother := c.find(func(h heldLock) bool { return h.pid == c.self && h.kind == keeper })
+	if c.selfHolds(own) || p.seat.pooled && c.has(own) && !keepsAnother {
+		return c, own, nil
+	}
+	c, err = p.startOver(own)
+	return c, own, err
+}
+
+// startOver gives up any token.
+func (p *Presence) startOver(own lock) (census, error) {
+	p.endTerm()
+	if err := p.seat.sit(own); err != nil {
+		return census{}, err
+	}
+	return p.seat.census()
+}
+
+func (p *Presence) isOwn(h heldLock) bool {
+	owns := func(t *Term) bool { return t != nil && t.fence.id == h.id }
+	return owns(p.term.Load()) || slices.ContainsFunc(p.old, owns)
+}
+
+// errUndecided asks for another step.
+var errUndecided = fmt.Errorf("%w: the processes have not agreed on a mode", ErrBusy)
+
+func (p *Presence) decide(c census, own lock) (Mode, error) {
+	peers := c.peers(own)
+	if own.mode.explicit() {
+		return choose(own.mode, peers, false)
+	}
+	_, strangers := c.find(func(h heldLock) bool { return c.claims(h) && !p.isOwn(h) })
+	now := time.Now()
+	switch {
+	case p.seat.pooled:
+	case len(peers) == 0 && !strangers:
+		if now.After(p.notAloneUntil) || p.term.Load() == nil && p.postponed == 0 {
+			return Process, nil
+		}
+	case p.notAloneUntil.Before(now.Add(solitude)):
+		p.notAloneUntil = now.Add(solitude)
+	}
+
+	err := p.guards.Check()
+	if err != nil && !guardsAreOut(err) {
+		return 0, err
+	}
+	if p.guardsErr = err; errors.Is(err, guard.ErrUnusable) != (own.mode == autoNative) {
+		p.endTerm()
+		return 0, errUndecided
+	}
+	mode, refused := choose(own.mode, peers, err == nil)
+	if err != nil && (refused != nil || mode == Cluster) {
+		p.endTerm()
+		if refused == nil {
+			return 0, err
+		}
+		if own.mode == autoNative {
+			refused = fmt.Errorf("%w; %w", refused, err)
+		}
+	}
+	return mode, refused
+}
+
+// pardonOld retires the transactions that cannot run beside mode. Behind a pooler
+// a commit with no answer cannot be followed, so there they end by themselves.
+func (p *Presence) pardonOld(c census, mode Mode) error {
+	for _, t := range p.old {
+		forgiven := lock{kind: pardon, id: t.fence.id}
+		if t.Mode == mode || p.seat.pooled || c.selfHolds(forgiven) {
+			continue
+		}
+		if _, open := t.state(); open > 0 && !p.returningFrom.IsZero() {
+			continue
+		}
+		if t.doomAfter(grace) && c.has(t.fence) {
+			if err := p.seat.take(forgiven, c.self); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// blocker returns a lock that stands for transactions which mode cannot run beside.
+func (p *Presence) blocker(c census, mode Mode, mine lock) (heldLock, bool) {
+	return c.find(func(h heldLock) bool {
+		return c.claims(h) && h.lock != mine && (h.mode != mode || mode == Process && !p.isOwn(h))
+	})
+}
+
+func (p *Presence) join(c census, own lock, mode Mode) (err error) {
+	if _, stale := c.find(func(h heldLock) bool { return h.kind == token && h.pid == c.self }); stale {
+		if c, err = p.startOver(own); err != nil {
+			return err
+		}
+	}
+	if returning := mode == Process && !own.mode.explicit(); !returning {
+		p.returningFrom = time.Time{}
+	} else if p.returningFrom.IsZero() {
+		p.returningFrom = time.Now()
+	}
+	if err := p.pardonOld(c, mode); err != nil {
+		return err
+	}
+	if h, blocked := p.blocker(c, mode, lock{}); blocked {
+		return p.busy(mode, h)
+	}
+
+	id := newID()
+	mine := lock{token, mode, id}
+	if p.seat.pooled && !c.selfHolds(own) {
+		kept, _ := c.find(func(h heldLock) bool { return h.lock == own })
+		lent, found := c.find(func(h heldLock) bool { return h.kind == token && h.pid == kept.pid })
+		if !found {
+			return errUndecided
+		}
+		mine = lent.lock // held at the instant when nothing blocked it
+	} else {
+		if err := p.seat.take(mine, c.self); err != nil {
+			return err
+		}
+		if c, err = p.seat.census(); err != nil {
+			return err
+		}
+		if _, blocked := p.blocker(c, mode, mine); blocked || !c.selfHolds(mine) {
+			_, err = p.startOver(own)
+			return errors.Join(errUndecided, err)
+		}
+	}
+	p.begin(&Term{Mode: mode, fence: lock{fence, mode, id}, token: mine})
+	return nil
+}
+
+func (p *Presence) busy(mode Mode, h heldLock) error {
+	if !p.returningFrom.IsZero() && time.Since(p.returningFrom) > returnPatience {
+		p.postponed = min(max(2*p.postponed, solitude), maxPostponed)
+		p.notAloneUntil = time.Now().Add(p.postponed)
+	}
+	return fmt.Errorf("%w: this process is to run in %s, and server process %d is still in %s", ErrBusy, mode, h.pid, h.mode)
+}
+
+func (p *Presence) begin(term *Term) {
+	term.Fence = fenceSQL(term.fence, term.token)
+	p.onTerm(p.lastMode, term.Mode)
+	if p.lastMode, p.returningFrom = term.Mode, (time.Time{}); term.Mode == Process {
+		p.postponed, p.notAloneUntil = 0, time.Time{}
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.pooled != p.seat.pooled {
+		term.end()
+	}
+	p.term.Store(term)
+}

@@ -1,0 +1,81 @@
+package presence
+
+import (
+	"sync"
+	"time"
+)
+
+// Term is one unbroken stay of this process in one mode.
+type Term struct {
+	Mode Mode
+	// Fence is the statement that a transaction runs first. If it fails with
+	// SQLSTATE 22P02, the term has ended and the transaction must start again.
+	Fence string
+
+	fence, token lock
+
+	mu         sync.Mutex
+	open       int
+	committing int
+	ended      time.Time
+	doomed     bool
+}
+
+func (t *Term) admit() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.ended.IsZero() {
+		t.open++
+	}
+	return t.ended.IsZero()
+}
+
+// Leave is called when a transaction has ended, with what BeginCommit returned.
+func (t *Term) Leave(wasCommitting bool) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.open--; wasCommitting {
+		t.committing--
+	}
+}
+
+// Doomed reports whether the term's transactions must fail.
+func (t *Term) Doomed() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.doomed
+}
+
+// BeginCommit reports whether COMMIT may be sent.
+func (t *Term) BeginCommit() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if !t.doomed {
+		t.committing++
+	}
+	return !t.doomed
+}
+
+// end stops admitting transactions.
+func (t *Term) end() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.ended.IsZero() {
+		t.ended = time.Now()
+	}
+}
+
+func (t *Term) state() (ended bool, open int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return !t.ended.IsZero(), t.open
+}
+
+// doomAfter fails the transactions of a term that ended at least grace ago, and
+// reports whether none of them can commit any more.
+func (t *Term) doomAfter(grace time.Duration) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.doomed = t.doomed || t.open == 0 || time.Since(t.ended) >= grace
+	return t.doomed && t.committing == 0
+}
