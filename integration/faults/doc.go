@@ -1,0 +1,3 @@
+// Package faults tests unskew under lost connections, cancelled contexts,
+// restarts and callers' mistakes.
+package faults
