@@ -42,7 +42,7 @@ func Start(ctx context.Context, options ...Option) (*Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	sup, err := newSupervisor(bin)
+	sup, err := newSupervisor(serverScript, bin)
 	if err != nil {
 		return nil, fmt.Errorf("start PostgreSQL: %w", err)
 	}
@@ -50,11 +50,15 @@ func Start(ctx context.Context, options ...Option) (*Server, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("start PostgreSQL: %w", err), sup.close())
 	}
-	return &Server{
-		url:     fmt.Sprintf("postgres://postgres@127.0.0.1:%d/postgres?sslmode=disable", port),
-		private: sup,
-		scratch: map[string]bool{},
-	}, nil
+	return newPrivate(sup, port), nil
+}
+
+func newPrivate(sup *supervisor, port int) *Server {
+	return &Server{url: loopbackURL(port), private: sup, scratch: map[string]bool{}}
+}
+
+func loopbackURL(port int) string {
+	return fmt.Sprintf("postgres://postgres@127.0.0.1:%d/postgres?sslmode=disable", port)
 }
 
 func boot(ctx context.Context, sup *supervisor, settings map[string]string) (port int, err error) {
@@ -66,6 +70,11 @@ func boot(ctx context.Context, sup *supervisor, settings map[string]string) (por
 	if err := sup.do(stepInit); err != nil {
 		return 0, err
 	}
+	return listen(ctx, sup, settings)
+}
+
+// listen starts the server on a free port.
+func listen(ctx context.Context, sup *supervisor, settings map[string]string) (port int, err error) {
 	for range startAttempts {
 		if err := ctx.Err(); err != nil {
 			return 0, err

@@ -17,23 +17,25 @@ type step string
 
 const (
 	stepInit  step = "init"
+	stepCopy  step = "copy" // followed by the directory of a stopped server
 	stepStart step = "start"
 	stepStop  step = "stop"
 	stepCrash step = "crash"
 )
 
-// script runs one step for each line of input and answers with its exit status.
+// serverScript runs one step for each line of input and answers with its exit status.
 // Its input ends when this process does, however that happens, so it can clean
 // up when no Go code could.
-const script = `
+const serverScript = `
 bin=$1 dir=$2
 ctl() { "$bin/pg_ctl" -D "$dir/data" -w "$@"; }
 halt() { if ctl status; then ctl stop -m "$1"; fi; }
 trap 'halt immediate >/dev/null 2>&1; cd /; rm -rf "$dir"' EXIT
 trap exit HUP INT PIPE TERM
-while read -r step; do
+while read -r step from; do
 	case $step in
 	init) "$bin/initdb" -D "$dir/data" -U postgres -A trust -E UTF8 --locale=C --no-sync ;;
+	copy) cp -Rp "$from/data" "$dir/data" && : >"$dir/data/standby.signal" ;;
 	start) ctl start -l "$dir/log" ;;
 	stop) halt fast ;;
 	crash) halt immediate ;;
@@ -47,15 +49,15 @@ const logTail = 1500
 
 // supervisor is a shell that owns a private server and its directory.
 type supervisor struct {
-	dir      string
+	bin, dir string
 	download bool // the binaries have yet to be put under dir
 	cmd      *exec.Cmd
 	steps    io.WriteCloser
 	statuses *bufio.Reader
 }
 
-// newSupervisor uses the binaries in bin, or downloaded ones if bin is empty.
-func newSupervisor(bin string) (_ *supervisor, err error) {
+// newSupervisor runs script with the binaries in bin, or downloaded ones if bin is empty.
+func newSupervisor(script, bin string) (_ *supervisor, err error) {
 	owner, err := unprivileged()
 	if err != nil {
 		return nil, err
@@ -73,6 +75,7 @@ func newSupervisor(bin string) (_ *supervisor, err error) {
 	if s.download {
 		bin = filepath.Join(dir, downloadDir, "bin")
 	}
+	s.bin = bin
 	if owner != nil {
 		if err := os.Chown(dir, int(owner.Uid), int(owner.Gid)); err != nil {
 			return nil, err
