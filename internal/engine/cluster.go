@@ -151,7 +151,7 @@ func (clusterMode) record(s *Session, c *command, outcome stmt.Outcome) {
 
 func (s *Session) guardPlanner() guard.Planner {
 	return guard.Planner{
-		Layout: s.db.guards.Layout(), Catalog: s.db.schema.Current(s.ctx, s.role).Catalog, Scope: s.scope,
+		Layout: s.db.guards.Layout(), Catalog: s.view(s.db.schema.Current).Catalog, Scope: s.scope,
 		Slot: s.server.slot + s.tx.lessons.shift, ForUpdateOnly: s.engine.config.ForUpdateOnly,
 	}
 }

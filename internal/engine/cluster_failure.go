@@ -39,7 +39,7 @@ func (s *Session) classifyGuarding(e *pgconn.PgError, why purpose) (*pgconn.PgEr
 		})
 		return newConflict("a change to the layout of the guards"), falseStart
 	case e.Code == codeInvalidText || isSchemaError(e):
-		db.schema.Refresh(s.ctx, s.role)
+		s.view(db.schema.Refresh)
 		return errSchemaChanged, collision
 	}
 	return e, final

@@ -81,7 +81,11 @@ func presenceError(err error) *pgconn.PgError {
 	return newError(codeConnectionFailure, err.Error())
 }
 
-var errPromoted = errors.New("unskew: the standby has been promoted, so this connection must be replaced")
+// errPromoted ends a connection, and has a retry loop go on with another.
+var errPromoted = &pgconn.PgError{
+	Severity: "FATAL", SeverityUnlocalized: "FATAL", Code: codeSerializationFailure,
+	Message: "unskew: the standby has been promoted, so this connection must be replaced",
+}
 
 // errEscaped ends a connection on which a statement did what only the engine may.
 var errEscaped = errors.New("unskew: a statement began or ended a transaction without unskew's knowledge")

@@ -43,6 +43,7 @@ func (s *Session) fail(e *pgconn.PgError) error {
 	s.flight.err = nil
 	switch {
 	case failed.purpose == fencing && e.Code == codeInvalidText && s.server.standby:
+		s.out.ready = wire.AppendError(s.out.ready, wire.ErrorResponse, errPromoted)
 		return errPromoted
 	case tx == nil || tx.failed && s.next >= s.seen:
 		return s.report(e)
@@ -92,7 +93,7 @@ func (s *Session) classify(e *pgconn.PgError, c *command, failed request) (*pgco
 	case e.Code == codeNoSuchStatement && (own && e.Routine != "" || len(failed.hidden) > 0) && tx.reruns == 0:
 		s.forgetAll()
 		return newConflict("the loss of a prepared statement"), falseStart
-	case failed.purpose == excluding && (e.Code == codeLockNotAvailable || isConflict(e) || isSchemaError(e)):
+	case failed.purpose == excluding && (e.Code == codeLockNotAvailable || e.Code == codeNoSuchSchema || isConflict(e) || isSchemaError(e)):
 		tx.lessons.losses++ // so that the next run does without
 		return newConflict("concurrent writers"), falseStart
 	case failed.purpose == readingEpoch, failed.purpose == updatingGuards, failed.purpose == lockingReads, failed.purpose == checkingStorage:
@@ -102,7 +103,7 @@ func (s *Session) classify(e *pgconn.PgError, c *command, failed request) (*pgco
 	case len(failed.hidden) > 0 && isSchemaError(e):
 		// It may come from the hidden RETURNING and a catalog that is out of date.
 		tx.unsharpened = true
-		if before := s.db.schema.Cached(s.role); before != s.db.schema.Refresh(s.ctx, s.role).Catalog {
+		if before := s.db.schema.Cached(s.role); before != s.view(s.db.schema.Refresh).Catalog {
 			return errSchemaChanged, falseStart
 		}
 	case isConflict(e) && e.Routine != "exec_stmt_raise":

@@ -205,16 +205,18 @@ func (s *Session) sleep(d time.Duration) error {
 	return s.interruption()
 }
 
-// await runs work that ignores contexts, and waits for it unless the caller gives up.
+// await runs work that ignores contexts, and waits for it while controlContext lasts.
 func (s *Session) await(work func()) error {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
 		work()
 	}()
+	ctx, cancel := s.controlContext()
+	defer cancel()
 	select {
 	case <-done:
-	case <-s.ctx.Done():
+	case <-ctx.Done():
 	}
 	return s.interruption()
 }

@@ -101,7 +101,7 @@ func (s *Session) catalog(read schema.Reader) (*catalog.Snapshot, error) {
 	if s.tx != nil && s.tx.traits.Has(stmt.ChangesSchema|stmt.UnknownEffects) {
 		return nil, nil
 	}
-	cat := read(s.ctx, s.role).Catalog
+	cat := s.view(read).Catalog
 	if cat == nil {
 		return nil, s.interruption()
 	}
@@ -117,7 +117,7 @@ func (s *Session) catalog(read schema.Reader) (*catalog.Snapshot, error) {
 		return nil, err
 	}
 	s.role, s.scopeVersion = s.scope.Role, cat.Version
-	return s.db.schema.Current(s.ctx, s.role).Catalog, nil
+	return s.view(s.db.schema.Current).Catalog, nil
 }
 
 // maxPlansChecked bounds what a transaction keeps for schemaHeld.
@@ -148,8 +148,10 @@ func (s *Session) schemaHeld() bool {
 	if tx.view.Catalog == nil || len(tx.plans) == maxPlansChecked {
 		return false
 	}
+	ctx, cancel := s.controlContext()
+	defer cancel()
 	for plan, source := range tx.plans {
-		now := s.db.schema.Settled(s.ctx, source.scope.Role)
+		now := s.db.schema.Settled(ctx, source.scope.Role)
 		if now == nil {
 			return false
 		}

@@ -170,7 +170,7 @@ func (s *Session) takeSnapshot(c *command) error {
 		return err
 	}
 	if tx.started = time.Now(); tx.mode.tracksFootprints() {
-		tx.view = s.db.schema.Current(s.ctx, s.role)
+		tx.view = s.view(s.db.schema.Current)
 	}
 	s.addCarriedLocks()
 	if tx.term != nil {
