@@ -1,0 +1,5 @@
+// Package fleet tests unskew in several operating-system processes at once, with
+// a real PgBouncer and a real standby. The flag -full runs every combination, for longer:
+//
+//	go test ./integration/fleet -full -timeout 30m
+package fleet
