@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"github.com/unskew/unskew/internal/schema"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/wire"
 )
@@ -27,7 +28,11 @@ func (s *Session) launch(c *command) error {
 	}
 	f, whole := s.newFlight(), !s.tx.begun && !s.tx.explicit
 	if takesSnapshot(c.statement.Kind) {
-		err = s.takeSnapshot(c)
+		first := !s.tx.snapshot
+		if err = s.takeSnapshot(c); first && cat != nil && cat != s.tx.view.Catalog {
+			// The catalog changed while c waited, so its plan must be checked at the commit.
+			s.tx.view = schema.View{Catalog: cat}
+		}
 	} else {
 		err = s.begin()
 	}
