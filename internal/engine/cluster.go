@@ -18,6 +18,8 @@ type guarding struct {
 	// probesEscaped is set once a constraint check may have failed, or lost its
 	// locks, without ending the transaction.
 	probesEscaped bool
+	// writesAtCommit is set if a held cursor may write: COMMIT runs its query.
+	writesAtCommit bool
 	// exclusive is set if no other writer could commit since before the snapshot.
 	exclusive bool
 	// epoch is that of the snapshot, if it was read.
@@ -128,6 +130,8 @@ func (clusterMode) record(s *Session, c *command, outcome stmt.Outcome) {
 		f.Reads = append(f.Reads, f.Probes[probes:]...)
 	}
 	g.probesEscaped = g.probesEscaped || !outcome.Succeeded || c.traits.Has(stmt.CatchesErrors)
+	// A DECLARE reports no row count.
+	g.writesAtCommit = g.writesAtCommit || !outcome.Succeeded && c.traits.Has(stmt.Writes) && c.traits.Has(stmt.LocalEffects)
 
 	if table, ok := c.plan.Counted(); ok && outcome.Rows > 0 && len(f.savepoints) == 0 && writes < maxWritesSearched {
 		change, accesses := guard.Change{Rows: outcome.Rows}, 0
@@ -169,7 +173,7 @@ func (clusterMode) addChecks(s *Session) error {
 		work.Probes = footprint.Probes
 	}
 	wrote := !tx.readOnly && len(work.Writes)+len(work.Probes) > 0
-	if wrote && (g.probesEscaped || tx.traits.Has(stmt.UnknownEffects)) {
+	if wrote && !g.writesAtCommit && (g.probesEscaped || tx.traits.Has(stmt.UnknownEffects)) {
 		row, err := s.ask("SELECT pg_catalog.txid_current_if_assigned()")
 		if err != nil {
 			return err
@@ -203,7 +207,9 @@ func (clusterMode) addChecks(s *Session) error {
 		return err
 	}
 	if g.exclusive {
-		work.Reads, work.Probes = nil, nil
+		// Its rows may be held by writers that wait for it. The guard for everything
+		// is free, and proves that the table lock did come before the snapshot.
+		work.Reads, work.Probes = []conflict.Access{{Table: conflict.AllTables}}, nil
 	}
 	commit := planner.Plan(work)
 	g.wanted, g.renews = commit.Wanted, commit.Renews

@@ -18,7 +18,8 @@
 // the guard for each value of the key that it touches, or the key's wide guard if
 // it cannot tell them. A reader locks its value's guard and the wide one. Until
 // then the reader falls back on a coarser key, and in the end on the guard for
-// everything, which every writer updates.
+// everything, which every writer updates. One that may have written any table
+// updates all its stripes, and so conflicts with every other writer.
 //
 // # Epochs
 //
