@@ -1,0 +1,236 @@
+package driver_test
+
+import (
+	"context"
+	"database/sql"
+	"net"
+	"os"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/unskew/unskew/driver"
+	"github.com/unskew/unskew/internal/pgtest"
+)
+
+const (
+	countGuards  = "SELECT count(*) FROM unskew.guard"
+	allGuardRows = "42112"
+)
+
+func (f *fixture) wantSkewStopped(db *sql.DB) {
+	f.Helper()
+	f.exec(f.plain, "UPDATE doctors SET on_call = true")
+	a, b := f.begin(db), f.begin(db)
+	f.skew(a, b)
+	f.must(a.Commit())
+	f.wantCode(b.Commit(), "40001")
+}
+
+func (f *fixture) wantMessage(err error, part string) {
+	f.Helper()
+	if err == nil || !strings.Contains(err.Error(), part) {
+		f.Fatalf("got error %v, want one that says %q", err, part)
+	}
+}
+
+func TestInstallersMayRace(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, doctorsSchema, "unskew_mode", "cluster")
+	var installers sync.WaitGroup
+	for range 4 {
+		installers.Go(func() {
+			if err := driver.InstallGuards(t.Context(), pgtest.WithParams(f.dsn, "unskew_mode", "cluster")); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	f.wantValue(f.db, countOnCall, "2")
+	installers.Wait()
+	f.wantValue(f.plain, countGuards, allGuardRows)
+	f.wantSkewStopped(f.db)
+
+	epoch := f.value(f.plain, readEpoch)
+	f.must(driver.InstallGuards(t.Context(), f.dsn))
+	f.wantValue(f.plain, readEpoch, epoch)
+}
+
+func TestMissingGuardRowStopsTheCommitAndIsRestored(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, doctorsSchema)
+	for _, c := range []struct{ name, read, write string }{
+		{"reader of a table", countOnCall, "UPDATE counters SET n = 1 WHERE id = 1"},
+		{"reader of an absent key", "SELECT FROM doctors WHERE name = 'eve'", "UPDATE counters SET n = 2 WHERE id = 1"},
+		{"writer", "SELECT 1", "UPDATE doctors SET on_call = false"},
+	} {
+		run := func() error {
+			tx := f.begin(f.db)
+			f.must(f.runSteps(tx, c.read+"; "+c.write))
+			return tx.Commit()
+		}
+		f.armKeysOf(c.read)
+		f.exec(f.plain, "DELETE FROM unskew.guard WHERE id >= 128")
+		if err := run(); code(err) != "40001" {
+			t.Fatalf("the %s got %v, want SQLSTATE 40001", c.name, err)
+		}
+		f.must(run())
+		f.wantValue(f.plain, countGuards, allGuardRows)
+	}
+}
+
+func TestInstallRestoresMissingRows(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, doctorsSchema)
+	for _, damage := range []string{"SELECT", "DELETE FROM unskew.guard WHERE id IN (0, 9000)", "DELETE FROM unskew.layout", "DROP TABLE unskew.guarded_key"} {
+		f.exec(f.plain, damage)
+		f.must(driver.InstallGuards(t.Context(), f.dsn))
+		f.wantValue(f.plain, `SELECT concat_ws(' ', (`+countGuards+`), (TABLE unskew.layout), (SELECT count(*) FROM unskew.guarded_key),
+			(SELECT count(DISTINCT epoch) FROM unskew.guard WHERE id < 128))`, allGuardRows+" 1 0 1")
+	}
+}
+
+func TestMissingPrivilegesSayWhatToRun(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, doctorsSchema+"GRANT ALL ON doctors TO PUBLIC")
+	role := f.newLogin()
+	open := func() *sql.DB { return f.open("unskew", "unskew_mode", "cluster", "user", role, "password", role) }
+	advice := func(problem string) string {
+		db := open()
+		defer db.Close()
+		err := f.try(db, countOnCall)
+		f.wantCode(err, "55000")
+		f.wantMessage(err, problem)
+		message := err.Error()
+		return message[strings.Index(message, "GRANT") : strings.LastIndex(message, ";")+1]
+	}
+	first := advice("driver.InstallGuards")
+	f.must(driver.InstallGuards(t.Context(), f.dsn))
+	if second := advice("lacks privileges"); second != first {
+		t.Fatalf("the advice changed from %q to %q", first, second)
+	}
+	f.exec(f.plain, first)
+	f.wantSkewStopped(open())
+	f.wantValue(f.plain, "SELECT count(*) > 0 FROM unskew.guarded_key", "true")
+}
+
+func TestUnknownLayoutVersionIsRefused(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, doctorsSchema, "unskew_mode", "cluster")
+	f.must(driver.InstallGuards(t.Context(), f.dsn))
+	f.exec(f.plain, "UPDATE unskew.layout SET version = 2")
+	f.wantMessage(driver.InstallGuards(t.Context(), f.dsn), "version 2")
+	err := f.try(f.db, takeOff, "ann")
+	f.wantCode(err, "55000")
+	f.wantMessage(err, "version 2")
+	f.wantValue(f.plain, countOnCall, "2")
+}
+
+func TestUninstallLeavesNothing(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, doctorsSchema)
+	f.must(driver.InstallGuards(t.Context(), f.dsn))
+	for range 2 {
+		f.must(driver.UninstallGuards(t.Context(), f.dsn))
+		f.wantValue(f.plain, "SELECT to_regnamespace('unskew') IS NULL", "true")
+	}
+}
+
+func TestReinstallingFailsTheWritersThatSpanIt(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, doctorsSchema)
+	a, b := f.begin(f.db), f.begin(f.db)
+	f.skew(a, b)
+	f.must(a.Commit())
+	// The trace of that commit goes with the old guards. Dropping them would wait for b.
+	f.exec(f.plain, "ALTER SCHEMA unskew RENAME TO former; "+f.installScript())
+	f.wantCode(b.Commit(), "40001")
+	f.wantSkewStopped(f.db)
+}
+
+func TestArmingAKeyFailsTheWritersThatDidNotGuardIt(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, doctorsSchema)
+	writer := f.begin(f.db)
+	f.exec(writer, "INSERT INTO doctors VALUES ('eve', true)")
+	// Another process arms the key, and this one has not heard.
+	f.exec(f.plain, "INSERT INTO unskew.guarded_key VALUES (99, 'doctors'::regclass::oid, '{1}', 3, true); "+renewEpoch)
+	f.wantCode(writer.Commit(), "40001")
+}
+
+func (f *fixture) installScript() string {
+	f.Helper()
+	text, err := os.ReadFile("../internal/guard/install.sql")
+	f.must(err)
+	return string(text)
+}
+
+// Migration tools may split a script at its semicolons, and commit each part.
+func TestInstallScriptRunsStatementByStatement(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, doctorsSchema, "unskew_mode", "cluster")
+	for range 2 {
+		for statement := range strings.SplitSeq(f.installScript(), ";") {
+			f.exec(f.plain, statement)
+		}
+	}
+	epoch := f.value(f.plain, readEpoch)
+	f.wantValue(f.db, countOnCall, "2")
+	f.wantValue(f.plain, readEpoch, epoch) // it found nothing to repair
+	f.wantSkewStopped(f.db)
+}
+
+// transcript is all that some connections have sent.
+type transcript struct {
+	mu   sync.Mutex
+	sent strings.Builder
+}
+
+func (t *transcript) holds(text string) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return strings.Contains(t.sent.String(), text)
+}
+
+type transcribedConn struct {
+	net.Conn
+	transcript *transcript
+}
+
+func (c transcribedConn) Write(b []byte) (int, error) {
+	c.transcript.mu.Lock()
+	c.transcript.sent.Write(b)
+	c.transcript.mu.Unlock()
+	return c.Conn.Write(b)
+}
+
+func TestForUpdateOnlySendsNoWeakerLock(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, doctorsSchema)
+	for setting, want := range map[string]string{"off": "FOR SHARE", "on": "FOR UPDATE"} {
+		config, err := pgx.ParseConfig(pgtest.WithParams(f.dsn,
+			"sslmode", "disable", "unskew_mode", "cluster", "unskew_replay", "off", "unskew_for_update_only", setting))
+		f.must(err)
+		sent, dial := new(transcript), config.DialFunc
+		config.DialFunc = func(ctx context.Context, network, address string) (net.Conn, error) {
+			conn, err := dial(ctx, network, address)
+			return transcribedConn{conn, sent}, err
+		}
+		connector, err := driver.NewConnectorFromConfig(config)
+		f.must(err)
+		db := sql.OpenDB(connector)
+		f.Cleanup(func() { _ = db.Close() })
+
+		f.wantSkewStopped(db)
+		f.wantCode(f.overtake(db, "SELECT n FROM counters WHERE id = 2", "UPDATE counters SET n = 1 WHERE id = 2"), "40001")
+		f.wantCode(f.overtake(db, "SELECT FROM doctors WHERE name = '"+setting+"'", "INSERT INTO doctors VALUES ('"+setting+"', true)"), "40001")
+		f.exec(f.plain, "DELETE FROM doctors WHERE name = $1", setting)
+		for _, clause := range []string{"FOR UPDATE", "FOR NO KEY UPDATE", "FOR SHARE", "FOR KEY SHARE"} {
+			if got := sent.holds(clause); got != (clause == want) {
+				t.Errorf("with the setting %s, sending %s is %t", setting, clause, got)
+			}
+		}
+		f.must(db.Close())
+	}
+}
