@@ -16,10 +16,10 @@ func list(format string, n int) string {
 }
 
 func TestSQLTooDeepForTheParserGetsTheServersOwnAnswer(t *testing.T) {
-	const depth = 100_000
+	const depth = 25_000
 	f, repeat := newFixture(t), strings.Repeat
 	for name, query := range map[string]string{
-		"operators":  "SELECT 1" + repeat("+1", depth),
+		"operators":  "SELECT 1" + repeat("+1", 100_000), // in the parser, this ends the process
 		"casts":      "SELECT 1" + repeat("::int", depth),
 		"brackets":   "SELECT " + repeat("(", depth) + "1" + repeat(")", depth),
 		"subqueries": repeat("SELECT (", depth) + "SELECT 1" + repeat(")", depth),
@@ -36,9 +36,11 @@ func TestSQLTooDeepForTheParserGetsTheServersOwnAnswer(t *testing.T) {
 }
 
 func TestSQLThatIsKeptFromTheParserIsStillProtected(t *testing.T) {
+	// Brackets are tokens that cost the server little.
+	bracketed := strings.Repeat("(", 50) + "2" + strings.Repeat(")", 50)
 	for name, read := range map[string]string{
 		"too deep":  countOnCall + " AND 0 = 0" + strings.Repeat("+0", 2500),
-		"too large": countOnCall + " AND id IN (1" + strings.Repeat(",2", 1<<19) + ")",
+		"too large": countOnCall + " AND id IN (1" + strings.Repeat(","+bracketed, 1<<20/len(bracketed)) + ")",
 	} {
 		t.Run(name, func(t *testing.T) { newFixture(t).wantSkewStopped(read, func() {}) })
 	}

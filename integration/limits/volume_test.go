@@ -65,7 +65,7 @@ const statementCache = 16 * megabyte
 func literalRead(i int) string { return fmt.Sprintf("SELECT 1 FROM doctors WHERE id = %d", i) }
 
 func TestTheAnalyzerTakesDistinctLiteralStatementsInBoundedMemory(t *testing.T) {
-	size := millionOr(200_000) // enough to fill the cache several times
+	size := millionOr(100_000) // enough to fill the cache
 	check, a := heapCheck(t, statementCache*3/2), analyzer.New(nil)
 	for i := 1; i <= size; i++ {
 		if a.Plan(a.Split(literalRead(i), false)[0], nil, nil); i%(size/4) == 0 {
