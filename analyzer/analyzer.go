@@ -94,6 +94,10 @@ func (a *Analyzer) Split(sql string, backslashEscapes bool) []*stmt.Statement {
 	return statements
 }
 
+// Parses reports whether the parser accepts a statement. A newer server may
+// accept one that it does not.
+func Parses(s *stmt.Statement) bool { return s.Unparsable == "" && parse(s.Text) != nil }
+
 // Plan returns the plan of a statement. It never fails: what it cannot
 // understand, or has no catalog or scope for, gets the widest plan.
 func (a *Analyzer) Plan(s *stmt.Statement, cat *catalog.Snapshot, scope *stmt.Scope) *Plan {

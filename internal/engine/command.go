@@ -22,6 +22,7 @@ const (
 	opFlush
 	opSync
 	opRefuse
+	opCheckSyntax // of a whole script
 )
 
 // command is one thing that pgx asked for.
@@ -102,7 +103,12 @@ func (s *Session) decode(m wire.Message) error {
 	c := command{op: opRefuse, refusal: errUnsupportedMessage, backslashes: s.backslashes}
 	switch m.Type() {
 	case wire.Query:
-		for _, statement := range s.split(body.String()) {
+		script := body.String()
+		statements := s.split(script)
+		if commitsBeforeUnparsed(statements) {
+			s.work = append(s.work, command{op: opCheckSyntax, statement: &stmt.Statement{Text: string(script)}})
+		}
+		for _, statement := range statements {
 			c := command{statement: statement, simple: true, describe: true, backslashes: s.backslashes}
 			if statement.Kind == stmt.Empty {
 				c.op = opPing

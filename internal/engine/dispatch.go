@@ -23,6 +23,8 @@ func (s *Session) dispatch() error {
 		return nil
 	case opRefuse:
 		return c.refusal
+	case opCheckSyntax:
+		return s.checkSyntax(c.statement.Text)
 	case opExecute:
 		return s.execute(c)
 	}

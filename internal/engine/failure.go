@@ -199,6 +199,9 @@ func (s *Session) abandon(e *pgconn.PgError) error {
 // report answers the command in hand with an error.
 func (s *Session) report(e *pgconn.PgError) error {
 	c := &s.work[s.next]
+	if c.op == opSync && s.next > s.seen && s.work[s.next-1].simple {
+		s.out.dropLastTag()
+	}
 	s.out.held = wire.AppendError(s.out.held, wire.ErrorResponse, e)
 	s.out.partial, s.out.partlySeen, s.skipping = false, false, true
 	tx := s.tx

@@ -61,6 +61,7 @@ type flight struct {
 
 	// Of the request being answered.
 	bound    bool
+	columns  []byte // a RowDescription that waits for the first row
 	digest   maphash.Hash
 	returned returnedRows
 	row      [][]byte // the answer to a question
@@ -148,7 +149,7 @@ func (s *Session) takeOff() error {
 }
 
 func (f *flight) startRequest() {
-	f.bound = false
+	f.bound, f.columns = false, f.columns[:0]
 	f.digest.Reset()
 	f.returned.reset()
 }

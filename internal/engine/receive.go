@@ -185,6 +185,7 @@ func (s *Session) receivePreparation(r *request, c *command, m wire.Message) {
 func (s *Session) receiveResult(r *request, c *command, m wire.Message) {
 	f, held := &s.flight, s.out.held
 	start := len(held)
+	held, f.columns = append(held, f.columns...), f.columns[:0]
 	switch kind := m.Type(); {
 	case kind == wire.ParseComplete:
 		if c.inline && !c.ran {
@@ -203,6 +204,10 @@ func (s *Session) receiveResult(r *request, c *command, m wire.Message) {
 		}
 	case kind != wire.NoData || !c.simple:
 		held = append(held, m...)
+	}
+	if c.simple && m.Type() == wire.RowDescription && c.traits.Has(stmt.Writes) {
+		// In a simple query, the server describes a write's rows once it has succeeded.
+		held, f.columns = held[:start], append(f.columns, held[start:]...)
 	}
 	_, _ = f.digest.Write(held[start:])
 	if c.ran {
