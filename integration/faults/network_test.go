@@ -200,3 +200,20 @@ func TestACommitWithNoAnswerCountsAgainstLaterTransactions(t *testing.T) {
 		f.wantHealthy(h)
 	})
 }
+
+func TestAStrandedCommitCountsBehindAPoolerThatHidesProcessIDs(t *testing.T) {
+	withAndWithout(t, func(f *fixture) bool {
+		f.proxy.HideProcessIDs()
+		f.keepWarm()
+		h := f.open(2, driver.WithReplay(false))
+		trap := f.strandCommit(h, inTransaction)
+		f.want(2, h, countOnCall)
+		f.exec(h, "SELECT pg_sleep(0.1)") // time enough to ask the server about the wrong process
+		later := f.begin(h)
+		f.leave(later, "bob")
+		_ = later.commit(f.ctx)
+		trap.Resume()
+		f.exec(f.direct, "SELECT FROM doctors FOR UPDATE") // waits for the stranded commit to end
+		return f.number(f.direct, countOnCall) == 0
+	})
+}
