@@ -173,6 +173,7 @@ func (f *fixture) overtake(db *sql.DB, read, write string) error {
 }
 
 func TestClusterRefusesAWriterWhoseReadHasChanged(t *testing.T) {
+	t.Parallel()
 	const unrelated = "UPDATE doctors SET on_call = true WHERE name = 'ann'"
 	shared := newCluster(t, staleSchema)
 	role := shared.newLogin()
@@ -207,6 +208,7 @@ func TestClusterRefusesAWriterWhoseReadHasChanged(t *testing.T) {
 
 // The commit does nothing for these checks, so the server must keep them true.
 func TestClusterLeavesPassedChecksToTheServer(t *testing.T) {
+	t.Parallel()
 	shared := newCluster(t, staleSchema)
 	for _, c := range []struct{ name, check, rival, want string }{
 		{"unique key given up again", "INSERT INTO items VALUES (8); DELETE FROM items WHERE id = 8", "INSERT INTO items VALUES (8)", ""},
@@ -234,6 +236,7 @@ func TestClusterLeavesPassedChecksToTheServer(t *testing.T) {
 }
 
 func TestClusterGuardsWritesThatRunDuringCommit(t *testing.T) {
+	t.Parallel()
 	f := newCluster(t, doctorsSchema+`CREATE FUNCTION leave(who text) RETURNS void LANGUAGE sql AS
 		'UPDATE doctors SET on_call = false WHERE name = who'`)
 	// A held cursor runs its query when the transaction commits.
@@ -254,6 +257,7 @@ func TestClusterGuardsWritesThatRunDuringCommit(t *testing.T) {
 }
 
 func TestClusterChecksAPlanMadeBeforeNewsOfASchemaChange(t *testing.T) {
+	t.Parallel()
 	f := newCluster(t, doctorsSchema+`CREATE TABLE requests (name text);
 		CREATE FUNCTION grant_leave() RETURNS trigger LANGUAGE plpgsql AS
 		'BEGIN UPDATE doctors SET on_call = false WHERE name = NEW.name; RETURN NULL; END'`,
@@ -274,6 +278,7 @@ func TestClusterChecksAPlanMadeBeforeNewsOfASchemaChange(t *testing.T) {
 }
 
 func TestClusterCommitsASchemaChangeToWhatItRead(t *testing.T) {
+	t.Parallel()
 	shared := newCluster(t, doctorsSchema)
 	for _, change := range []string{"DROP TABLE t", "ALTER TABLE t RENAME TO u", "ALTER TABLE t ALTER id TYPE text", "TRUNCATE t"} {
 		t.Run(change, func(t *testing.T) {
@@ -287,6 +292,7 @@ func TestClusterCommitsASchemaChangeToWhatItRead(t *testing.T) {
 }
 
 func TestClusterReaderNoticesATruncateElsewhere(t *testing.T) {
+	t.Parallel()
 	f := newCluster(t, doctorsSchema, "unskew_schema_check_interval", "1h")
 	tx := f.begin(f.db)
 	f.wantValue(tx, readCounter, "0")
@@ -296,6 +302,7 @@ func TestClusterReaderNoticesATruncateElsewhere(t *testing.T) {
 }
 
 func TestClusterTakesNoLocksForATransactionThatWritesNothing(t *testing.T) {
+	t.Parallel()
 	f := newCluster(t, doctorsSchema+`CREATE FUNCTION count_rows(t text) RETURNS int LANGUAGE plpgsql AS
 		'DECLARE n int; BEGIN EXECUTE ''SELECT count(*) FROM '' || t INTO n; RETURN n; END'`)
 	work := []string{
@@ -322,6 +329,7 @@ func TestClusterTakesNoLocksForATransactionThatWritesNothing(t *testing.T) {
 }
 
 func TestClusterLetsALongTransactionFinishAgainstShortWriters(t *testing.T) {
+	t.Parallel()
 	f := newCluster(t, doctorsSchema)
 	const waiting = `SELECT count(*) > 0 FROM pg_locks WHERE NOT granted AND relation = 'unskew.guard'::regclass
 		AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`
@@ -350,6 +358,7 @@ func TestClusterLetsALongTransactionFinishAgainstShortWriters(t *testing.T) {
 }
 
 func TestClusterTellsAConflictFromADuplicate(t *testing.T) {
+	t.Parallel()
 	const lookUp, insert = "SELECT count(*) FROM counters WHERE id = $1", "INSERT INTO counters VALUES ($1, 0)"
 	f := newCluster(t, doctorsSchema)
 	replaying := f.open("unskew", "unskew_mode", "cluster")

@@ -115,6 +115,23 @@ func TestMissingPrivilegesSayWhatToRun(t *testing.T) {
 	f.wantValue(f.plain, "SELECT count(*) > 0 FROM unskew.guarded_key", "true")
 }
 
+func TestGuardsCanBeKeptFromPublic(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, doctorsSchema+"GRANT ALL ON counters TO PUBLIC")
+	role := f.newLogin()
+	write := func() error {
+		tx := f.begin(f.db)
+		f.must(f.runSteps(tx, "UPDATE counters SET n = n + 1 WHERE id = 1; SET LOCAL ROLE "+role))
+		return tx.Commit()
+	}
+	f.exec(f.plain, "REVOKE ALL ON unskew.guard FROM PUBLIC")
+	err := write()
+	f.wantCode(err, "42501")
+	f.wantMessage(err, "GRANT")
+	f.exec(f.plain, "GRANT SELECT, UPDATE (epoch) ON unskew.guard TO "+role)
+	f.must(write())
+}
+
 func TestUnknownLayoutVersionIsRefused(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t, doctorsSchema, "unskew_mode", "cluster")

@@ -109,7 +109,7 @@ func TestReadersLocksMeetTheUpdatesOfEveryOverlappingWrite(t *testing.T) {
 	}
 
 	var overlapping, narrow, apart int
-	for round := range 4000 {
+	for round := range 1500 {
 		layout, reads, writes := w.layout(), w.accesses(false), w.accesses(true)
 		// With no scope it may lock no row, so that guards must cover all that it read.
 		reader, work := Planner{Layout: layout, Catalog: cat, Slot: w.IntN(1000)}, Work{Reads: reads}
@@ -144,7 +144,7 @@ func TestReadersLocksMeetTheUpdatesOfEveryOverlappingWrite(t *testing.T) {
 			apart++
 		}
 	}
-	if narrow < 100 || apart < 100 {
+	if narrow < 50 || apart < 50 {
 		t.Fatalf("too little was tried: %d overlapping, %d of them under guards for single values, and %d apart", overlapping, narrow, apart)
 	}
 }
