@@ -18,9 +18,21 @@ type carry struct {
 	held []byte
 }
 
+// maxCarriedCommands bounds the work, as each lock repeats all the commands before it.
+const maxCarriedCommands = 48
+
 func (s *Session) leadsWithLock(c *command) bool {
 	tx := s.tx
-	return c.plan != nil && c.traits.Has(stmt.ExplicitLocks) && !c.carried && !tx.unrepeatable && !s.out.partlySeen &&
+	if !c.traits.Has(stmt.ExplicitLocks) || s.next-tx.first > maxCarriedCommands {
+		return false
+	}
+	for _, before := range s.work[tx.first:s.next] {
+		// It would run again unchecked, and nextval, for one, would give another value.
+		if before.ran && before.plan != nil && !before.traits.Has(stmt.ExplicitLocks|stmt.ChangesScope) {
+			return false
+		}
+	}
+	return c.plan != nil && !c.carried && !tx.unrepeatable && !s.out.partlySeen &&
 		!tx.traits.Has(needsProtection) && len(tx.footprint.savepoints) == 0
 }
 

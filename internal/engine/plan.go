@@ -142,6 +142,9 @@ func (s *Session) notePlan(c *command) {
 // shown the transaction its snapshot, and a new trigger is not in its footprint.
 func (s *Session) schemaHeld() bool {
 	tx := s.tx
+	if tx.view.Catalog == nil && tx.readOnly && tx.traits.Has(stmt.Touches) && tx.mode.tracksFootprints() {
+		return false // one that may write is kept from a TRUNCATE by its widest footprint
+	}
 	if len(tx.plans) == 0 || s.db.schema.Unchanged(tx.view) {
 		return true
 	}

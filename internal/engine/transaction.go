@@ -184,8 +184,11 @@ func (s *Session) takeSnapshot(c *command) error {
 // vouch is the check that stands between a transaction and its commit.
 func (s *Session) vouch() error {
 	tx := s.tx
-	if !tx.snapshot || tx.vouched {
+	if !tx.snapshot {
 		return nil
+	}
+	if tx.vouched {
+		return s.checkSchema() // a later statement of a batch may have met a TRUNCATE since
 	}
 	if err := tx.doom(); err != nil {
 		return err
@@ -303,7 +306,7 @@ func (s *Session) endRun(committed bool) {
 	tx := s.tx
 	switch {
 	case tx.committing && tx.term != nil && !s.server.pooled:
-		go s.db.settle(s.pid, tx.run)
+		s.settleLater()
 	case tx.begun:
 		s.db.finish(&tx.run, committed)
 	}
@@ -328,21 +331,5 @@ func (db *database) finish(r *run, committed bool) {
 	}
 	if r.mode.end(db, r, committed); r.term != nil {
 		r.term.Leave(r.counted)
-	}
-}
-
-// settle waits until the server has ended a transaction whose COMMIT got no
-// answer. Taking it to have committed is safe whichever way it went.
-func (db *database) settle(pid uint32, r run) {
-	for pause := 5 * time.Millisecond; ; pause = min(2*pause, time.Second) {
-		if open, err := db.presence.InTransaction(r.term, pid); err == nil && !open {
-			db.finish(&r, true)
-			return
-		}
-		select {
-		case <-time.After(pause):
-		case <-db.closed:
-			return
-		}
 	}
 }
