@@ -50,11 +50,11 @@ func (s *Session) relayRequests() error {
 			s.relayed.add(name, s.split(body.String())[0])
 		case wire.Bind:
 			_ = body.String()
-			name := string(body.String())
-			if p := s.prepared[name]; p != nil {
+			name := body.String()
+			if p := s.prepared[string(name)]; p != nil {
 				s.noteRelayed(p.statement)
 			} else {
-				s.noteRelayed(s.relayed[name])
+				s.noteRelayed(s.relayed[string(name)])
 			}
 		case wire.Close:
 			if target := body.Take(1); len(target) == 1 && target[0] == wire.OfStatement {

@@ -31,6 +31,16 @@ func (c *change) fires(r *catalog.Relation, t *catalog.Trigger, event catalog.Ev
 	})
 }
 
+// mayVanish reports whether a row may leave one partition and be turned away by
+// a trigger of the next. It is then neither counted nor returned.
+func (c *change) mayVanish() bool {
+	return c.moves && slices.ContainsFunc(c.members, func(r *catalog.Relation) bool {
+		return slices.ContainsFunc(r.Triggers, func(t *catalog.Trigger) bool {
+			return t.Timing == catalog.Before && c.fires(r, t, catalog.OnInsert)
+		})
+	})
+}
+
 // setByTriggers returns the columns that BEFORE triggers may set.
 func (p *planner) setByTriggers(c *change, event catalog.Events) (columns conflict.Columns) {
 	for _, member := range c.members {

@@ -77,6 +77,9 @@ func (p *planner) apply(table *catalog.Relation, only, counted bool, c *change) 
 		c.ask, counted = nil, false
 	}
 	p.settleNewRows(c)
+	if c.mayVanish() {
+		c.ask, counted = nil, false
+	}
 	if c.ask != nil {
 		c.returned = p.hiddenReturning(c)
 	}

@@ -68,6 +68,15 @@ func hiddenWork() []schedule.Case {
 			schema: "CREATE TABLE notes (item int REFERENCES item ON DELETE CASCADE);" + trigger("AFTER DELETE ON notes", bumpItem),
 			seed:   "INSERT INTO notes VALUES (2)", write: steps(exec("DELETE FROM item WHERE id = 2")),
 		}.overlaps(),
+		edge{
+			name: "row vanishes between partitions",
+			schema: `CREATE TABLE notes (id int) PARTITION BY LIST (id);
+				CREATE TABLE first PARTITION OF notes FOR VALUES IN (1); CREATE TABLE second PARTITION OF notes DEFAULT;
+				CREATE FUNCTION refuse() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NULL; END';
+				CREATE TRIGGER refuse BEFORE INSERT ON second FOR EACH ROW EXECUTE FUNCTION refuse()`,
+			seed: "INSERT INTO notes VALUES (1)",
+			read: steps(query("SELECT count(*) FROM notes")), write: steps(exec("UPDATE notes SET id = 2 WHERE id = 1")),
+		}.overlaps(),
 		ownRows("updated_at trigger commits", stamped),
 		edge{name: "updated_at is written", schema: stamped, unstable: []string{"updated_at"},
 			read: steps(query("SELECT updated_at IS NULL FROM item WHERE id = 1"))}.overlaps(),
