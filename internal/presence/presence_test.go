@@ -100,6 +100,22 @@ func TestAFenceKeepsOthersOutAfterTheControlConnectionIsLost(t *testing.T) {
 	}
 }
 
+func TestAProcessThatStopsInsideAControlTransactionIsForgotten(t *testing.T) {
+	f := newFleet(t)
+	first, _ := f.process(Auto)
+	second, _ := f.process(Auto)
+	term, err := first.Enter(t.Context(), Auto)
+	f.must(err)
+	term.Leave(false)
+	f.must(first.control.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
+		if err := pg.Exec(ctx, "BEGIN").Close(); err != nil {
+			return err
+		}
+		_, err := second.Enter(ctx, Auto)
+		return err
+	}))
+}
+
 func TestATransactionThatOutstaysAHandoverCannotCommit(t *testing.T) {
 	f := newFleet(t)
 	first, _ := f.process(Auto)

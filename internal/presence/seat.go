@@ -11,7 +11,7 @@ import (
 )
 
 // silenceLimit is how long the server keeps the locks of a process that has
-// stopped asking. Before PostgreSQL 14 only a keeper's can be limited.
+// stopped asking. Before PostgreSQL 14 it holds only inside a transaction.
 const silenceLimit = "3s"
 
 // seat is the connection on which a process holds its locks.
@@ -97,7 +97,8 @@ func whereDirect(pg *pgconn.PgConn) string {
 	return fmt.Sprintf("WHERE pg_catalog.pg_backend_pid() = %d", pg.PID())
 }
 
+// idleTimeoutSQL covers transactions too, as a process may stop while it reads the catalog.
 func idleTimeoutSQL(pg *pgconn.PgConn, value string) string {
 	return "SELECT pg_catalog.set_config(name, " + value + ", false) FROM pg_catalog.pg_settings " +
-		whereDirect(pg) + " AND name = 'idle_session_timeout'"
+		whereDirect(pg) + " AND name IN ('idle_session_timeout', 'idle_in_transaction_session_timeout')"
 }
