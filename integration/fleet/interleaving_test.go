@@ -1,8 +1,8 @@
 package fleet
 
 import (
+	"hash/crc32"
 	"slices"
-	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -23,17 +23,20 @@ const (
 
 // That each case goes wrong without unskew is shown by the test of process mode.
 func TestClusterModeInEveryInterleaving(t *testing.T) {
-	checkCases(t, driver.ModeCluster, func(c schedule.Case) bool { return !c.MustCommit || c.IndexedKey })
+	checkCases(t, driver.ModeCluster, 8, func(c schedule.Case) bool { return !c.MustCommit || c.IndexedKey })
 }
 
 func TestNativeModeInEveryInterleaving(t *testing.T) {
-	checkCases(t, driver.ModeNative, func(c schedule.Case) bool {
-		return !c.MustCommit && !c.BeyondNative && (*full || strings.HasPrefix(c.Name, "anomaly/"))
-	})
+	checkCases(t, driver.ModeNative, 24, func(c schedule.Case) bool { return !c.MustCommit && !c.BeyondNative })
 }
 
 // checkCases runs each transaction of the wanted cases in a process of its own.
-func checkCases(t *testing.T, mode driver.Mode, wanted func(schedule.Case) bool) {
+// Without -full it takes those that must commit, and one in oneIn of the rest.
+func checkCases(t *testing.T, mode driver.Mode, oneIn uint32, wanted func(schedule.Case) bool) {
+	t.Parallel()
+	leftOut := func(c schedule.Case) bool {
+		return !wanted(c) || !*full && !c.MustCommit && crc32.ChecksumIEEE([]byte(c.Name))%oneIn != 0
+	}
 	var processes remote.Pool
 	t.Cleanup(func() { must(t, processes.Close()) })
 	stages := make(chan *schedule.Stage, stageCount)
@@ -44,7 +47,7 @@ func checkCases(t *testing.T, mode driver.Mode, wanted func(schedule.Case) bool)
 		stages <- stage
 	}
 	var running sync.WaitGroup
-	for _, c := range slices.DeleteFunc(cases.All(), func(c schedule.Case) bool { return !wanted(c) }) {
+	for _, c := range slices.DeleteFunc(cases.All(), leftOut) {
 		stage := <-stages
 		running.Go(func() {
 			defer func() { stages <- stage }()
