@@ -195,7 +195,7 @@ func TestProcessesChooseOneMode(t *testing.T) {
 		if got != c.want || errors.Is(err, ErrRefused) != (c.want == refused) {
 			t.Errorf("%+v: got %s, %v", c, got, err)
 		}
-		if err != nil && !(strings.Contains(err.Error(), c.wish.String()) && strings.Contains(err.Error(), c.peers[0].running.String())) {
+		if err != nil && (!strings.Contains(err.Error(), c.wish.String()) || !strings.Contains(err.Error(), c.peers[0].running.String())) {
 			t.Errorf("%v does not name both modes", err)
 		}
 	}
