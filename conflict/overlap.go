@@ -27,6 +27,15 @@ func (b Box) spans(c Column) []Span {
 	return nil
 }
 
+// Points returns the values to which b confines a column, or nil if they cannot be listed.
+func (b Box) Points(c Column) []Span {
+	spans := b.spans(c)
+	if len(spans) == 0 || slices.ContainsFunc(spans, func(s Span) bool { return !s.IsPoint() }) {
+		return nil
+	}
+	return spans
+}
+
 // meets takes a bound without spans, which no caller should make, as no bound.
 func (b Box) meets(o Box) bool {
 	for _, bound := range b {

@@ -34,6 +34,16 @@ func WithForUpdateOnly(on bool) Option {
 	}}
 }
 
+// WithQueue is unskew_queue. With the queue on, which is the default, a transaction
+// that is likely to lose a conflict waits before its snapshot instead. It changes
+// speed only.
+func WithQueue(on bool) Option {
+	return Option{func(c *engine.Config) error {
+		c.Queue = on
+		return nil
+	}}
+}
+
 // WithReplay is unskew_replay. With replay on, which is the default, a transaction
 // that loses a conflict runs again inside the driver, and carries on if every
 // answer that the caller has seen comes out the same.

@@ -23,9 +23,8 @@ func TestProcessModeInEveryInterleaving(t *testing.T) {
 		}
 		dsn := pgtest.WithParams(stage.DSN(), "unskew_mode", "process")
 		checkCase(t, stage, "defaults", schedule.DialSQL("unskew", dsn), patience)
-		if c.MustCommit {
-			// A replay could hide a footprint that is too wide.
-			checkCase(t, stage, "replay off", schedule.DialSQL("unskew", pgtest.WithParams(dsn, "unskew_replay", "off")), patience)
-		}
+		// Neither may be what makes a case safe, or hide a footprint that is too wide.
+		bare := pgtest.WithParams(dsn, "unskew_queue", "off", "unskew_replay", "off")
+		checkCase(t, stage, "queue and replay off", schedule.DialSQL("unskew", bare), patience)
 	})
 }

@@ -87,7 +87,7 @@ func TestForUpdateKeepsInvariantsAtReadCommitted(t *testing.T) {
 
 func TestProcessModeKeepsInvariants(t *testing.T) {
 	// Several times what REPEATABLE READ needs to break those that it can.
-	each := map[string]int{"oncall": 30, "ledger": 60, "hot": 50, "uniform": 10, "fresh": 10, "tpcb": 10}
+	each := map[string]int{"oncall": 30, "ledger": 60, "hot": 50, "uniform": 10, "fresh": 10, "tpcb": 10, "tpcc": 4}
 	for _, w := range workload.All() {
 		t.Run(w.Name, func(t *testing.T) {
 			t.Parallel()

@@ -26,8 +26,7 @@ type guarding struct {
 	epoch    int64
 	mayWrite bool
 	layout   *guard.Layout // as of the commit
-	renews   bool
-	wanted   []guard.Key
+	guard.Commit
 	// announces is set if the other processes must hear of a schema change.
 	announces bool
 }
@@ -60,7 +59,7 @@ func (clusterMode) afterFence(s *Session) error {
 
 func (clusterMode) end(db *database, r *run, committed bool) {
 	if committed && r.guarding.layout != nil {
-		db.guards.Committed(r.guarding.renews)
+		db.guards.Committed(r.guarding.Renews)
 	}
 }
 
@@ -211,12 +210,12 @@ func (clusterMode) addChecks(s *Session) error {
 		// is free, and proves that the table lock did come before the snapshot.
 		work.Reads, work.Probes = []conflict.Access{{Table: conflict.AllTables}}, nil
 	}
-	commit := planner.Plan(work)
-	g.wanted, g.renews = commit.Wanted, commit.Renews
+	g.Commit = planner.Plan(work)
 	f.addOwn(housekeeping, guardTimeoutSQL)
-	f.addOwn(updatingGuards, commit.Update.SQL, commit.Update.Args...)
-	for _, lock := range commit.Locks {
+	f.addOwn(updatingGuards, g.Update.SQL, g.Update.Args...)
+	for i, lock := range g.Locks {
 		f.addOwn(lockingReads, lock.SQL, lock.Args...)
+		f.requests[len(f.requests)-1].command = i
 	}
 	return nil
 }

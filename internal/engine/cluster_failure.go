@@ -18,8 +18,8 @@ func (s *Session) classifyGuarding(e *pgconn.PgError, why purpose) (*pgconn.PgEr
 	switch lost := isConflict(e) || e.Code == codeLockNotAvailable; {
 	case lost && why == updatingGuards:
 		return newConflict("a concurrent write under the same guard"), collision
-	case lost && len(tx.guarding.wanted) > 0:
-		_ = s.arm(tx.guarding.wanted) // an interruption ends the rerun
+	case lost && len(tx.guarding.Wanted) > 0:
+		_ = s.arm(tx.guarding.Wanted) // an interruption ends the rerun
 		return newConflict("a concurrent write to what this transaction may have read"), collision
 	case e.Code == codeLockNotAvailable:
 		return newConflict("an uncommitted write to what this transaction read"), collision

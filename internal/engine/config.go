@@ -13,6 +13,8 @@ type Config struct {
 	Mode presence.Mode
 	// ForUpdateOnly keeps row locks to plain FOR UPDATE.
 	ForUpdateOnly bool
+	// Queue makes transactions wait before their snapshots.
+	Queue bool
 	// Replay lets a transaction run again after the caller has seen some of it.
 	Replay bool
 	// ReplayLimit bounds the bytes of statements and arguments kept for that.
@@ -33,6 +35,7 @@ type Config struct {
 // DefaultConfig returns the settings of a handle that states none.
 func DefaultConfig() Config {
 	return Config{
+		Queue:          true,
 		Replay:         true,
 		ReplayLimit:    1 << 20,
 		MemoryLimit:    64 << 20,

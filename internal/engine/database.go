@@ -22,7 +22,7 @@ type database struct {
 	control   *control.Conn
 	presence  *presence.Presence
 	schema    *schema.Watcher
-	gate      queue.Gate
+	queue     queue.Queue
 	closed    chan struct{}
 
 	users map[*Engine]int // guarded by databases.mu

@@ -52,7 +52,10 @@ func (s *Session) fail(e *pgconn.PgError) error {
 	}
 	e, kind := s.classify(e, c, failed)
 	if kind == lostConflict || kind == collision {
-		s.learn(c, failed)
+		l := s.study(e, c, failed)
+		if s.learn(&l, failed); l.readsHold {
+			kind = collision
+		}
 	}
 	switch replaying := s.next < s.seen; {
 	case kind != final && s.mayRerun(kind):
@@ -79,8 +82,11 @@ func (s *Session) classify(e *pgconn.PgError, c *command, failed request) (*pgco
 	switch own := failed.purpose != forCaller; {
 	case e == errUnsafeSnapshot:
 		return e, falseStart
-	case e == errModeChanged, e == errEvicted:
+	case e == errModeChanged, e == errEvicted, e == errLateKey:
 		return e, falseStart
+	case failed.purpose == queueing && (e.Code == codeLockNotAvailable || isConflict(e)):
+		tx.lessons.impatient = true
+		return newConflict("a long wait for another process"), falseStart
 	case failed.purpose == fencing && e.Code == codeInvalidText:
 		s.db.presence.Lapsed(tx.term)
 		return errModeChanged, falseStart
@@ -143,7 +149,11 @@ func (s *Session) mayRerun(kind setback) bool {
 // rerun takes the transaction back to its first command.
 func (s *Session) rerun(cause *pgconn.PgError, kind setback) error {
 	tx := s.tx
-	if err := s.rollBackRun(); err != nil {
+	if cause == errLateKey && s.ticket.Ready() && !tx.traits.Has(scopeChanges) && tx.carry.held == nil {
+		// With nothing to wait for, ROLLBACK can go in the same flight as the replay.
+		s.endRun(false)
+		tx.carry.chained = true
+	} else if err := s.rollBackRun(); err != nil {
 		return err
 	}
 	tx.cause = cause

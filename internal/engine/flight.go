@@ -16,6 +16,8 @@ type purpose uint8
 const (
 	forCaller purpose = iota
 	housekeeping
+	queueing
+	dequeueing
 	fencing
 	handingBack
 	upgrading
@@ -31,7 +33,7 @@ const (
 // request is one statement of a flight, or one Parse, Describe or Close.
 type request struct {
 	purpose purpose
-	command int // index in the work list, if it is the caller's
+	command int // index in the work list, or among the commit's locks
 	// parses is the name under which the flight prepares a statement for the
 	// engine: its own with that key, or the caller's with that clause.
 	parses, clause string

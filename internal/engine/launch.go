@@ -26,6 +26,9 @@ func (s *Session) launch(c *command) error {
 	if err := s.tx.doom(); err != nil {
 		return err
 	}
+	if s.tx.snapshot && s.isLate(c, s.next >= s.seen) {
+		return errLateKey
+	}
 	f, whole := s.newFlight(), !s.tx.begun && !s.tx.explicit
 	if takesSnapshot(c.statement.Kind) {
 		first := !s.tx.snapshot
@@ -59,6 +62,7 @@ func (s *Session) launch(c *command) error {
 		if s.planUnder(c, cat); c.traits.Has(stmt.UnknownName | stmt.Unrepeatable) {
 			break
 		}
+		s.isLate(c, false)
 	}
 	if whole && !traits.Has(lasting) && !f.copies && f.end < len(s.work) && s.work[f.end].op == opSync && f.end > s.seen {
 		if err := s.commitWithReads(); err != nil {

@@ -77,7 +77,7 @@ func (processMode) certify(s *Session) error {
 	for _, edge := range s.db.certifier.Overwritten(tx.txn, conflict.Footprint{Reads: footprint.Reads}) {
 		tx.upgrades = append(tx.upgrades, edge.Read)
 	}
-	if found.Cause == conflict.StaleProbe {
+	if tx.edges = found.Edges; found.Cause == conflict.StaleProbe {
 		return newConflict("a concurrent change to a key that a constraint checked")
 	}
 	return newConflict("read/write dependencies among transactions")

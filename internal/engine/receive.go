@@ -148,6 +148,8 @@ func (s *Session) receiveOwn(r *request, m wire.Message) {
 		switch {
 		case r.purpose == fencing:
 			s.tx.mode.snapshotTaken(s)
+		case r.purpose == dequeueing:
+			s.tx.place.global = false
 		case r.purpose == handingBack:
 			s.tx.carry.held = nil
 		case r.purpose == committing && string(m.Body()) != "COMMIT\x00":

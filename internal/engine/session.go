@@ -13,6 +13,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/analyzer"
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/queue"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/wire"
 )
@@ -42,11 +44,13 @@ type Session struct {
 	requests []byte // the part of arena not yet decoded
 	skipping bool   // after an error, until the next Sync
 
-	out    output
-	flight flight
-	relay  relay
-	tx     *transaction
-	spare  transaction // saves an allocation for each transaction
+	out      output
+	flight   flight
+	relay    relay
+	tx       *transaction
+	spare    transaction // saves an allocation for each transaction
+	ticket   queue.Ticket
+	intended conflict.Footprint
 
 	prepared    map[string]*prepared
 	relayed     relayedStatements

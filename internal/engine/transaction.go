@@ -10,7 +10,6 @@ import (
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/attempt"
 	"github.com/unskew/unskew/internal/presence"
-	"github.com/unskew/unskew/internal/queue"
 	"github.com/unskew/unskew/internal/schema"
 	"github.com/unskew/unskew/internal/stmt"
 )
@@ -35,7 +34,7 @@ type transaction struct {
 	// unsharpened is set once a hidden RETURNING may have caused an error.
 	unsharpened bool
 	carry       carry
-	ticket      queue.Ticket
+	place       place
 	plans       map[*analyzer.Plan]planned
 
 	run
@@ -50,7 +49,6 @@ type run struct {
 	begun      bool // BEGIN has been sent
 	snapshot   bool // and the fence after it
 	readOnly   bool // as of the snapshot
-	queued     bool
 	vouched    bool
 	ending     bool // COMMIT or ROLLBACK has been sent
 	committing bool // and no answer to COMMIT has come
@@ -68,6 +66,8 @@ type run struct {
 	guarding  guarding
 	// upgrades are the reads to lock if this run is lost.
 	upgrades []conflict.Access
+	// edges are why the certifier refused it.
+	edges []conflict.Edge
 	// released is closed at the end of a run that holds locks for its own sake.
 	released chan struct{}
 }
@@ -77,7 +77,7 @@ func (s *Session) openTransaction(explicit bool, modes stmt.Modes) {
 	s.tx = &s.spare
 	*s.tx = transaction{
 		first: s.next, openedExplicit: explicit, openedModes: modes, run: run{explicit: explicit, modes: modes},
-		ticket: s.spare.ticket, plans: s.spare.plans,
+		plans: s.spare.plans,
 	}
 	if explicit {
 		if s.tx.record = attempt.FromContext(s.ctx); s.tx.record != nil {
@@ -161,8 +161,11 @@ func (s *Session) takeSnapshot(c *command) error {
 	if err := s.waitTurn(c); err != nil {
 		return err
 	}
-	if err := s.begin(); err != nil {
-		return err
+	if !tx.begun {
+		if err := s.begin(); err != nil {
+			return err
+		}
+		s.addGlobalWait()
 	}
 	// The server allows no way back to READ WRITE after the snapshot.
 	tx.snapshot, tx.readOnly = true, tx.modes.ReadOnly == stmt.On
@@ -286,12 +289,15 @@ func (s *Session) rollBack() error {
 // rollBackRun rolls the server back, and leaves the transaction open and not begun.
 func (s *Session) rollBackRun() error {
 	tx := s.tx
-	if s.link.status != 'I' || tx.carry.held != nil {
+	if s.link.status != 'I' || tx.carry.held != nil || tx.place.global {
 		f := s.newFlight()
 		if s.link.status != 'I' {
 			f.addOwn(asking, "ROLLBACK") // unnamed, so that it cannot be missing
 		}
-		s.dropCarriedLocks()
+		if s.dropCarriedLocks(); tx.place.global {
+			tx.place.global = false
+			f.addOwn(asking, dropKeysSQL)
+		}
 		tx.ending = true
 		if err := s.exchange(); err != nil {
 			return errors.Join(errors.New("unskew: cannot roll back"), err)
@@ -321,6 +327,7 @@ func (s *Session) endRun(committed bool) {
 }
 
 func (s *Session) endTransaction(committed bool) {
+	s.tx.place.kept = false
 	s.endRun(committed)
 	s.tx = nil
 }

@@ -7,6 +7,17 @@ import (
 	"github.com/unskew/unskew/internal/catalog"
 )
 
+// KeyOf returns the indexed columns by which box picks its rows, or nil.
+func KeyOf(cat *catalog.Snapshot, table conflict.TableID, box conflict.Box) []conflict.Column {
+	if cat == nil {
+		return nil
+	}
+	if columns := uniqueKey(cat, cat.Table(table), box); columns != nil {
+		return columns
+	}
+	return sharedKey(cat.Table(table), box)
+}
+
 // uniqueKey returns columns that box pins, and in which no two rows of the
 // table's family can be equal.
 func uniqueKey(cat *catalog.Snapshot, root *catalog.Relation, box conflict.Box) []conflict.Column {
@@ -19,7 +30,7 @@ func uniqueKey(cat *catalog.Snapshot, root *catalog.Relation, box conflict.Box) 
 			continue
 		}
 		columns := pinnedPrefix(root, index, box)
-		hasNull := func(c conflict.Column) bool { return points(box, c)[0].Lo == conflict.Null }
+		hasNull := func(c conflict.Column) bool { return box.Points(c)[0].Lo == conflict.Null }
 		isCustom := func(part catalog.KeyPart) bool { return part.CustomOpClass || part.CustomCollation }
 		if len(columns) == len(index.Keys) && !slices.ContainsFunc(columns, hasNull) && !slices.ContainsFunc(index.Keys, isCustom) {
 			return columns

@@ -40,9 +40,10 @@ type Planner struct {
 	Slot          int
 	ForUpdateOnly bool
 
-	rows   []rowGroup
-	locks  []int32
-	wanted []Key
+	rows    []rowGroup
+	locks   []int32
+	guarded []conflict.Access // the reads behind locks
+	wanted  []Key
 }
 
 // Commit is a Planner's result.
@@ -50,7 +51,7 @@ type Commit struct {
 	// Update runs first, so that no one waits for a guard while it holds another
 	// for reading. It fails with SQLSTATE 22P02 if the layout is out of date.
 	Update Statement
-	Locks  []Statement
+	Locks  []Lock
 	// Wanted are the keys that would have made the locks narrower.
 	Wanted []Key
 	// Renews is set if Update starts a new epoch.
@@ -59,11 +60,17 @@ type Commit struct {
 	Updated, Upgraded int
 }
 
+// Lock is a statement that locks rows or guards, with the reads that it vouches for.
+type Lock struct {
+	Statement
+	Reads []conflict.Access
+}
+
 // rowGroup is the values of one unique key that were read.
 type rowGroup struct {
 	key    Key
 	tuples []tuple
-	boxes  []conflict.Box
+	reads  []conflict.Access // each of one box
 }
 
 // Plan must be called once for a Planner.
@@ -85,7 +92,7 @@ func (p *Planner) Plan(w Work) Commit {
 		p.lockRows(&c, group, w.Changes)
 	}
 	if len(p.locks) > 0 {
-		c.Locks = append(c.Locks, p.lockStatement(settle(p.locks)))
+		c.Locks = append(c.Locks, Lock{p.lockStatement(settle(p.locks)), p.guarded})
 	}
 	c.Wanted = p.wanted
 	return c
@@ -123,7 +130,7 @@ func settle(ids []int32) []int32 {
 
 func (p *Planner) read(a conflict.Access, mayLockRows bool) {
 	if a.Table == conflict.AllTables {
-		p.locks = everything.appendStripes(p.locks)
+		p.locks, p.guarded = everything.appendStripes(p.locks), append(p.guarded, a)
 		return
 	}
 	var root *catalog.Relation
@@ -134,14 +141,15 @@ func (p *Planner) read(a conflict.Access, mayLockRows bool) {
 	if len(boxes) == 0 {
 		boxes = conflict.Region{nil}
 	}
-	for _, box := range boxes {
+	for i, box := range boxes {
+		a.Region = boxes[i : i+1]
 		key := Key{Table: a.Table, Columns: uniqueKey(p.Catalog, root, box)}
 		if key.Unique = key.Columns != nil; !key.Unique {
 			key.Columns = sharedKey(root, box)
 		}
 		key.Watched = int64(columnsOf(a) | setOf(key.Columns))
 		if !key.Unique || !mayLockRows {
-			p.locks = p.cover(p.locks, key, box)
+			p.locks, p.guarded = p.cover(p.locks, key, box), append(p.guarded, a)
 			continue
 		}
 		i := slices.IndexFunc(p.rows, func(g rowGroup) bool { return g.key.sameAs(key) })
@@ -150,7 +158,7 @@ func (p *Planner) read(a conflict.Access, mayLockRows bool) {
 		}
 		g := &p.rows[i]
 		g.key.Watched |= key.Watched
-		g.tuples, g.boxes = appendTuples(g.tuples, box, key.Columns), append(g.boxes, box)
+		g.tuples, g.reads = appendTuples(g.tuples, box, key.Columns), append(g.reads, a)
 	}
 }
 
@@ -175,18 +183,19 @@ func (p *Planner) lockRows(c *Commit, g rowGroup, changes []Change) {
 	}
 	rows, ok := p.rowsQuery(g.key, tuples)
 	if !ok {
-		for _, box := range g.boxes {
-			p.locks = p.cover(p.locks, g.key, box)
+		for _, a := range g.reads {
+			p.locks, p.guarded = p.cover(p.locks, g.key, a.Region[0]), append(p.guarded, a)
 		}
 		return
 	}
 	absent := g.key
 	absent.Watched = int64(setOf(absent.Columns))
 	var fallback []int32
-	for _, box := range g.boxes {
-		fallback = p.cover(fallback, absent, box)
+	for _, a := range g.reads {
+		fallback = p.cover(fallback, absent, a.Region[0])
 	}
-	c.Locks, c.Upgraded = append(c.Locks, p.rowsStatement(rows, len(tuples), settle(fallback))), c.Upgraded+len(tuples)
+	c.Locks = append(c.Locks, Lock{p.rowsStatement(rows, len(tuples), settle(fallback)), g.reads})
+	c.Upgraded += len(tuples)
 }
 
 func hasNull(tuples []tuple) bool {

@@ -175,7 +175,7 @@ func TestChangeSparesALockOnlyIfItHoldsEveryKey(t *testing.T) {
 	} {
 		p := Planner{Layout: newLayout(1, nil), Catalog: cat, Scope: scope}
 		commit := p.Plan(Work{Reads: []conflict.Access{rows(one, two)}, Changes: []Change{c.change}})
-		locksRows := slices.ContainsFunc(commit.Locks, func(s Statement) bool { return strings.Contains(s.SQL, `"public"."t"`) })
+		locksRows := slices.ContainsFunc(commit.Locks, func(s Lock) bool { return strings.Contains(s.SQL, `"public"."t"`) })
 		if commit.Upgraded != c.locked || locksRows != (c.locked > 0) {
 			t.Errorf("%s: %d keys are locked by %d statements, want %d keys", c.name, commit.Upgraded, len(commit.Locks), c.locked)
 		}

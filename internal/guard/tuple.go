@@ -27,22 +27,11 @@ func distinct(tuples []tuple) []tuple {
 	return slices.CompactFunc(tuples, slices.Equal)
 }
 
-// points returns the values to which box confines a column, or nil if they cannot be listed.
-func points(box conflict.Box, column conflict.Column) []conflict.Span {
-	for _, bound := range box {
-		if bound.Column == column && len(bound.Spans) > 0 &&
-			!slices.ContainsFunc(bound.Spans, func(s conflict.Span) bool { return !s.IsPoint() }) {
-			return bound.Spans
-		}
-	}
-	return nil
-}
-
 // pins reports whether box allows the columns few enough values to list.
 func pins(box conflict.Box, columns []conflict.Column) bool {
 	n := 1
 	for _, column := range columns {
-		if n *= len(points(box, column)); n == 0 || n > maxTuples {
+		if n *= len(box.Points(column)); n == 0 || n > maxTuples {
 			return false
 		}
 	}
@@ -53,12 +42,12 @@ func pins(box conflict.Box, columns []conflict.Column) bool {
 func appendTuples(dst []tuple, box conflict.Box, columns []conflict.Column) []tuple {
 	n := 1
 	for _, column := range columns {
-		n *= len(points(box, column))
+		n *= len(box.Points(column))
 	}
 	for i := range n {
 		t := make(tuple, len(columns))
 		for j, column := range columns {
-			spans := points(box, column)
+			spans := box.Points(column)
 			t[j], i = spans[i%len(spans)].Lo, i/len(spans)
 		}
 		dst = append(dst, t)

@@ -70,6 +70,15 @@ type Database struct {
 
 // NewDatabase creates an empty UTF8 database, which Close drops at the latest.
 func (s *Server) NewDatabase(ctx context.Context) (*Database, error) {
+	return s.createDatabase(ctx, "template0")
+}
+
+// CopyDatabase is NewDatabase for a copy of one that has no connections.
+func (s *Server) CopyDatabase(ctx context.Context, from *Database) (*Database, error) {
+	return s.createDatabase(ctx, from.Name)
+}
+
+func (s *Server) createDatabase(ctx context.Context, template string) (*Database, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
@@ -82,7 +91,7 @@ func (s *Server) NewDatabase(ctx context.Context) (*Database, error) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), cleanupTimeout)
 	defer cancel()
 	name := "unskew_scratch_" + strings.ToLower(rand.Text()[:12])
-	if err := s.exec(ctx, "CREATE DATABASE "+name+" TEMPLATE template0 ENCODING 'UTF8'"); err != nil {
+	if err := s.exec(ctx, "CREATE DATABASE "+name+" TEMPLATE "+template+" ENCODING 'UTF8'"); err != nil {
 		return nil, fmt.Errorf("create a scratch database: %w", err)
 	}
 	s.scratch[name] = true

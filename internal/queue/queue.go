@@ -1,93 +1,366 @@
-// Package queue makes transactions wait their turn before their snapshots.
-// It changes speed only: every wait is bounded, and nothing here is needed for safety.
 package queue
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"github.com/unskew/unskew/conflict"
 )
 
-// Lease is how long an ordinary holder keeps others waiting. Its goroutine may
-// be waiting for one of them, so after that it is ignored.
-const Lease = 200 * time.Millisecond
+const (
+	maxWants = 32
+	// maxRestarts bounds how often one run is told to start again.
+	maxRestarts = 2
+	// maxDivergence stops the restarts of a shape whose answers they change.
+	maxDivergence = 0.3
+)
 
-// Ticket is one transaction's place at a Gate. The zero value holds nothing.
-type Ticket struct {
-	alone   bool
-	lease   time.Duration
-	expires time.Time
-	turn    chan struct{}
-}
+// Queue serves one database. The zero value is ready for use.
+type Queue struct {
+	// activeUntil is in Unix nanoseconds. Past it, nothing is hot or limited.
+	activeUntil atomic.Int64
 
-// Gate lets transactions through together, or one alone, in order of arrival.
-type Gate struct {
-	mu      sync.Mutex
-	holders []*Ticket
+	mu         sync.Mutex
+	classes    map[conflict.TableID][]*class
+	classCount int
+	shapes     map[Name]*shape
+	uses       []use
+
+	entries map[uint64]*entry
+	spare   []*entry
+	running []*Ticket
 	waiters []*Ticket
-	timer   *time.Timer
+	alone   *Ticket
+	pass    uint64
+	timing  bool
+
+	// clock counts commits, and written has the last for most keys lately written.
+	clock   uint64
+	written [4096]struct{ hash, at uint64 }
 }
 
-// Enter waits until t may start, and reports false if ctx ended first.
-func (g *Gate) Enter(ctx context.Context, t *Ticket, alone bool, lease time.Duration) bool {
-	g.mu.Lock()
-	t.alone, t.lease = alone, lease
+// Name tells shapes apart.
+type Name struct{ Given, Statement string }
+
+// Key stands for the rows that have one value of a class.
+type Key struct {
+	Hash      uint64
+	Exclusive bool
+	class     *class
+}
+
+type want struct {
+	Key
+	entry     *entry
+	predictor *predictor
+	held      bool
+	// late is set if the run learnt of it after its snapshot.
+	late, used, written, blamed bool
+}
+
+// Ticket is one run's place. The zero value holds nothing.
+type Ticket struct {
+	name     Name
+	shape    *shape // nil if the queue was not active
+	values   []conflict.Value
+	wants    []want
+	alone    bool
+	remote   bool
+	fragile  bool
+	lease    time.Duration
+	restarts int
+
+	waiting, running, urgent bool
+	index                    int // in Queue.running
+	admitted                 time.Time
+	since, visited           uint64
+	turn                     chan struct{}
+}
+
+// Request is what is known of a run before its snapshot.
+type Request struct {
+	Name Name
+	// First is the footprint of its first statement. It is nil unless the queue is Active.
+	First *conflict.Footprint
+	// Retry marks a run that follows a lost one, which used Keys.
+	Retry bool
+	Keys  []Key
+	// Alone, if not zero, is how long the run is to have the database to itself.
+	Alone time.Duration
+	// Remote is set if other processes run transactions too, and Fragile if a write
+	// to anything that the run reads will fail it.
+	Remote, Fragile bool
+}
+
+// Active reports whether footprints are of any use to the queue.
+func (q *Queue) Active() bool {
+	until := q.activeUntil.Load()
+	if until != 0 && time.Now().UnixNano() > until {
+		q.activeUntil.CompareAndSwap(until, 0)
+	}
+	return until != 0
+}
+
+// Enter puts t in the line. It must be followed by Wait, and in the end by Leave.
+func (q *Queue) Enter(t *Ticket, r Request) {
 	if t.turn == nil {
 		t.turn = make(chan struct{}, 1)
 	}
-	g.waiters = append(g.waiters, t)
-	g.admitLocked()
-	g.mu.Unlock()
+	now := time.Now()
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	t.name, t.shape, t.restarts, t.remote, t.fragile = r.Name, nil, 0, r.Remote, r.Fragile
+	t.alone, t.lease = r.Alone > 0, max(r.Alone, minLease)
+	if r.First != nil {
+		t.shape = q.shapeLocked(r.Name)
+		t.lease, t.values = max(t.lease, t.shape.lease()), appendValues(t.values[:0], r.First)
+		q.predictLocked(t, r, now)
+	}
+	q.lineUpLocked(t, r.Retry, now)
+}
+
+func (q *Queue) predictLocked(t *Ticket, r Request, now time.Time) {
+	s := t.shape
+	if len(r.First.Writes) > 0 {
+		s.lastWrite = s.commits
+	}
+	if !s.isWriter() {
+		return
+	}
+	uses := q.usesLocked(r.First, now)
+	for _, u := range uses {
+		if u.writes {
+			s.noteWrite(u.class)
+		}
+	}
+	add := func(key Key) *want {
+		if w := t.find(key.Hash); w != nil || len(t.wants) == maxWants {
+			return w
+		}
+		return q.addWantLocked(t, want{Key: key})
+	}
+	for _, u := range uses {
+		if w := add(Key{u.hash, s.writes(u.class), u.class}); w != nil {
+			w.used, w.written = true, w.written || u.writes
+		}
+	}
+	for _, key := range r.Keys {
+		add(Key{key.Hash, s.writes(key.class), key.class})
+	}
+	for _, p := range s.predictors {
+		if hash, ok := p.predict(t.values); ok && p.class.hot(now) && t.find(hash) == nil {
+			if w := add(Key{hash, s.writes(p.class), p.class}); w != nil {
+				w.predictor = p
+			}
+		}
+	}
+}
+
+func (t *Ticket) find(hash uint64) *want {
+	for i := range t.wants {
+		if t.wants[i].Hash == hash {
+			return &t.wants[i]
+		}
+	}
+	return nil
+}
+
+// Ready reports whether Wait would return at once.
+func (t *Ticket) Ready() bool { return len(t.turn) > 0 }
+
+// Wait returns when it is t's turn, or false if ctx ends first.
+func (t *Ticket) Wait(ctx context.Context) bool {
+	if t.Ready() {
+		<-t.turn
+		return true
+	}
 	select {
 	case <-t.turn:
 		return true
 	case <-ctx.Done():
-		g.Leave(t)
 		return false
 	}
 }
 
-// Leave gives up t's place, if it has one.
-func (g *Gate) Leave(t *Ticket) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	isT := func(other *Ticket) bool { return other == t }
-	g.holders, g.waiters = slices.DeleteFunc(g.holders, isT), slices.DeleteFunc(g.waiters, isT)
-	select {
-	case <-t.turn:
-	default:
+// Global appends the keys that t should hold across processes too, in the order
+// in which all take them.
+func (q *Queue) Global(t *Ticket, keys []Key) []Key {
+	if !t.remote || len(t.wants) == 0 {
+		return keys
 	}
-	g.admitLocked()
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for _, w := range t.wants {
+		if w.class.global {
+			keys = append(keys, w.Key)
+		}
+	}
+	slices.SortFunc(keys, func(a, b Key) int { return cmp.Compare(uint32(a.Hash), uint32(b.Hash)) })
+	return keys
 }
 
-func (g *Gate) admitLocked() {
-	for len(g.waiters) > 0 {
-		now, next := time.Now(), g.waiters[0]
-		var wait time.Duration
-		for _, holder := range g.holders {
-			if next.alone || holder.alone {
-				wait = max(wait, holder.expires.Sub(now))
+// Keys returns the keys that t has come to want.
+func (t *Ticket) Keys() (keys []Key) {
+	for i := range t.wants {
+		keys = append(keys, t.wants[i].Key)
+	}
+	return keys
+}
+
+// Watches reports whether Touch needs to hear of t's statements.
+func (t *Ticket) Watches() bool { return t.shape != nil }
+
+// Touch is told of each later statement before it is sent. If it returns true,
+// which it does only if it may, the run must start again, after another Wait.
+func (q *Queue) Touch(t *Ticket, f *conflict.Footprint, mayRestart func() bool) (restart bool) {
+	now := time.Now()
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	s := t.shape
+	if len(f.Writes) > 0 {
+		s.lastWrite = s.commits
+	}
+	if !s.isWriter() {
+		return false
+	}
+	uses := q.usesLocked(f, now)
+	for _, u := range uses {
+		if u.writes {
+			s.noteWrite(u.class)
+		}
+	}
+	for _, u := range uses {
+		w := t.find(u.hash)
+		if w == nil {
+			if len(t.wants) == maxWants {
+				continue
 			}
+			s.learn(u, t.values)
+			w = q.addWantLocked(t, want{Key: Key{u.hash, s.writes(u.class), u.class}, late: true})
+			last := q.written[u.hash%uint64(len(q.written))]
+			free := w.entry.admits(w.Exclusive)
+			if free && t.running {
+				t.take(w)
+			}
+			changed := !free || last.hash == u.hash && last.at > t.since
+			restart = restart || changed && (w.Exclusive || t.fragile) || t.remote && u.class.hopeless
 		}
-		if wait > 0 {
-			g.wakeAfterLocked(wait)
-			return
+		w.used, w.written = true, w.written || u.writes
+	}
+	if !restart || !t.running || t.restarts == maxRestarts || s.divergence > maxDivergence || !mayRestart() {
+		return false
+	}
+	t.restarts++
+	s.noteWaste(limitAfterRestart)
+	for i := range t.wants {
+		t.wants[i].late = false
+	}
+	// It keeps its keys, so that what it has read stays true, unless that would deadlock.
+	if q.pass++; t.waitsFor(t, q.pass) {
+		t.releaseKeys()
+	}
+	q.lineUpLocked(t, true, now)
+	return true
+}
+
+// Lost learns from a run that lost a conflict, before it leaves. It returns the
+// keys in its footprint.
+func (q *Queue) Lost(t *Ticket, f *conflict.Footprint, blames []Blame) (keys []Key) {
+	now := time.Now()
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	until := now.Add(warmGap)
+	for _, b := range blames {
+		c := q.classLocked(b, now)
+		if c == nil {
+			continue
 		}
-		next.expires = now.Add(next.lease)
-		g.holders, g.waiters = append(g.holders, next), slices.Delete(g.waiters, 0, 1)
-		next.turn <- struct{}{}
+		c.contested |= b.Contested
+		if c.noteConflict(now); c.hotUntil.After(until) {
+			until = c.hotUntil
+		}
+		for i := range t.wants {
+			t.wants[i].blamed = t.wants[i].blamed || t.wants[i].class.table == c.table
+		}
+	}
+	q.keepActiveLocked(until)
+
+	s := q.shapeLocked(t.name)
+	if s.noteWaste(limitAfterLoss); len(f.Writes) > 0 {
+		s.lastWrite = s.commits
+	}
+	for _, u := range q.usesLocked(f, now) {
+		if u.writes {
+			s.noteWrite(u.class)
+		}
+		if len(keys) < maxWants && !slices.ContainsFunc(keys, func(k Key) bool { return k.Hash == u.hash }) {
+			keys = append(keys, Key{Hash: u.hash, class: u.class})
+		}
+	}
+	return keys
+}
+
+func (q *Queue) keepActiveLocked(until time.Time) {
+	if at := until.UnixNano(); at > q.activeUntil.Load() {
+		q.activeUntil.Store(at)
 	}
 }
 
-func (g *Gate) wakeAfterLocked(wait time.Duration) {
-	if g.timer != nil {
-		g.timer.Reset(wait)
-		return
+// Outcome is how a run ended.
+type Outcome uint8
+
+// The outcomes.
+const (
+	Failed Outcome = iota
+	Committed
+	// Diverged is a replay whose answers came out differently.
+	Diverged
+)
+
+// Leave gives up t's place.
+func (q *Queue) Leave(t *Ticket, outcome Outcome) {
+	now := time.Now()
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if t.shape != nil {
+		q.learnLocked(t, outcome, now)
 	}
-	g.timer = time.AfterFunc(wait, func() {
-		g.mu.Lock()
-		defer g.mu.Unlock()
-		g.admitLocked()
-	})
+	q.releaseLocked(t)
+	q.dropWantsLocked(t)
+	if t.shape = nil; t.Ready() {
+		<-t.turn
+	}
+	q.admitLocked(now)
+}
+
+func (q *Queue) learnLocked(t *Ticket, outcome Outcome, now time.Time) {
+	s, committed := t.shape, outcome == Committed
+	if t.restarts > 0 {
+		s.divergence.observe(outcome == Diverged, 16)
+	}
+	if committed {
+		s.noteCommit()
+		if q.clock++; t.running {
+			s.noteHold(now.Sub(t.admitted))
+		}
+	}
+	for _, w := range t.wants {
+		if t.remote && w.used && (committed || w.blamed) {
+			w.class.noteUse(w.late, !committed)
+		}
+		if !committed {
+			continue
+		}
+		if w.predictor != nil {
+			s.judge(w.predictor, w.used)
+		}
+		if w.written {
+			last := &q.written[w.Hash%uint64(len(q.written))]
+			last.hash, last.at = w.Hash, q.clock
+		}
+	}
 }

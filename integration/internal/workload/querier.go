@@ -13,6 +13,8 @@ type Querier interface {
 	Exec(ctx context.Context, sql string, args ...any) error
 	// Int runs a query that returns one integer.
 	Int(ctx context.Context, sql string, args ...any) (int64, error)
+	// Row runs a query and scans its first row.
+	Row(ctx context.Context, into []any, sql string, args ...any) error
 }
 
 // SQL adapts a *sql.Tx, *sql.Conn or *sql.DB.
@@ -33,6 +35,10 @@ func (q SQL) Int(ctx context.Context, sql string, args ...any) (n int64, err err
 	return n, err
 }
 
+func (q SQL) Row(ctx context.Context, into []any, sql string, args ...any) error {
+	return q.Target.QueryRowContext(ctx, sql, args...).Scan(into...)
+}
+
 // Pgx adapts a pgx transaction, connection or pool.
 type Pgx struct {
 	Target interface {
@@ -49,4 +55,8 @@ func (q Pgx) Exec(ctx context.Context, sql string, args ...any) error {
 func (q Pgx) Int(ctx context.Context, sql string, args ...any) (n int64, err error) {
 	err = q.Target.QueryRow(ctx, sql, args...).Scan(&n)
 	return n, err
+}
+
+func (q Pgx) Row(ctx context.Context, into []any, sql string, args ...any) error {
+	return q.Target.QueryRow(ctx, sql, args...).Scan(into...)
 }

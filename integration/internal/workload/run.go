@@ -3,6 +3,7 @@ package workload
 import (
 	"context"
 	"database/sql"
+	"errors"
 	"sync"
 
 	"github.com/unskew/unskew/retry"
@@ -29,7 +30,7 @@ func (w Workload) Run(ctx context.Context, run Runner, options Options, clients,
 		options.Client++
 		running.Go(func() {
 			for range each {
-				if err := run(ctx, generator.Next()); err != nil {
+				if err := run(ctx, generator.Next()); err != nil && !errors.Is(err, ErrRolledBack) {
 					stop(err)
 					return
 				}

@@ -23,7 +23,7 @@ type Workload struct {
 }
 
 // All returns every workload.
-func All() []Workload { return []Workload{Uniform, Hot, Fresh, Ledger, TPCB, OnCall} }
+func All() []Workload { return []Workload{Uniform, Hot, Fresh, Ledger, TPCB, OnCall, TPCC} }
 
 // ByName finds a workload.
 func ByName(name string) (Workload, error) {

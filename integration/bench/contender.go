@@ -1,0 +1,70 @@
+package main
+
+import (
+	"database/sql"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+// contender is one way to run a workload. All go through database/sql and retry.Tx.
+type contender struct {
+	Name      string
+	Driver    string
+	Params    []string // DSN parameters, as key, value
+	Isolation sql.IsolationLevel
+	ForUpdate bool
+	// FirstDelay and MaxDelay are its retry policy. Zero means retry's default.
+	FirstDelay, MaxDelay time.Duration
+}
+
+const baseline = "serializable"
+
+func unskew(name, mode string, params ...string) contender {
+	return contender{Name: name, Driver: "unskew", Params: append([]string{"unskew_mode", mode}, params...)}
+}
+
+var contenders = []contender{
+	{Name: "read-committed", Driver: "pgx", Isolation: sql.LevelReadCommitted},
+	{Name: "repeatable-read", Driver: "pgx", Isolation: sql.LevelRepeatableRead},
+	{Name: baseline, Driver: "pgx", Isolation: sql.LevelSerializable},
+	{Name: "for-update", Driver: "pgx", Isolation: sql.LevelReadCommitted, ForUpdate: true},
+	unskew("process", "process"),
+	unskew("auto", "auto"),
+	unskew("cluster", "cluster"),
+	unskew("native", "native"),
+	// These two take the gain apart, and run only when named.
+	unskew("native-unqueued", "native", "unskew_queue", "off"),
+	unskew("process-unqueued", "process", "unskew_queue", "off"),
+}
+
+// policies are tried for the baseline in the first round, and the fastest is kept.
+var policies = [][2]time.Duration{
+	{500 * time.Microsecond, 16 * time.Millisecond},
+	{2 * time.Millisecond, 128 * time.Millisecond},
+	{8 * time.Millisecond, 512 * time.Millisecond},
+}
+
+func chooseContenders(list string, procs int) (chosen []contender, err error) {
+	var names []string
+	for _, c := range contenders {
+		names = append(names, c.Name)
+		alone := strings.HasPrefix(c.Name, "process")
+		if list == "" && !strings.HasSuffix(c.Name, "-unqueued") && (procs == 1 || !alone) {
+			chosen = append(chosen, c)
+		}
+	}
+	for _, name := range splitList(list) {
+		i := slices.Index(names, name)
+		if i < 0 {
+			return nil, fmt.Errorf("no contender is named %q; choose from %v", name, names)
+		}
+		chosen = append(chosen, contenders[i])
+	}
+	return chosen, nil
+}
+
+func splitList(list string) []string {
+	return strings.FieldsFunc(list, func(r rune) bool { return r == ',' })
+}

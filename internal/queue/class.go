@@ -1,0 +1,197 @@
+package queue
+
+import (
+	"slices"
+	"time"
+
+	"github.com/unskew/unskew/conflict"
+)
+
+const (
+	// A class is hot once it has had warmUp conflicts, each within warmGap of the last.
+	warmUp  = 3
+	warmGap = time.Second
+	// The queue hides the conflicts that it prevents, so a class is let go from time
+	// to time, to see whether they come back. Each return doubles the time.
+	firstSpell = 4 * time.Second
+	maxSpell   = 64 * time.Second
+
+	maxClasses = 256
+	// maxKeysOfAccess leaves out bulk work, which would have to wait for everyone.
+	maxKeysOfAccess = 16
+
+	// A key is also taken across processes if it loses this share of its uses.
+	globalLoss = 0.1
+	// Whether a late key has changed elsewhere is not known. Past this share of
+	// losses, starting again every time costs less than finding out.
+	hopelessLoss = 0.35
+)
+
+// Blame names the rows and columns over which a transaction lost.
+type Blame struct {
+	Table conflict.TableID
+	// By are the columns that picked the rows.
+	By        []conflict.Column
+	Contested conflict.Columns
+}
+
+type class struct {
+	table     conflict.TableID
+	by        []conflict.Column
+	seed      uint64
+	contested conflict.Columns
+
+	conflicts    int
+	lastConflict time.Time
+	hotUntil     time.Time
+	spell        time.Duration
+	// restsUntil is set when waiting for its keys has proved futile.
+	restsUntil time.Time
+
+	loss, lateLoss   share
+	global, hopeless bool
+}
+
+// share is a moving average of how often something happens.
+type share float32
+
+func (s *share) observe(happened bool, window share) {
+	if *s -= *s / window; happened {
+		*s += 1 / window
+	}
+}
+
+func (c *class) hot(now time.Time) bool { return now.Before(c.hotUntil) }
+
+func (c *class) noteConflict(now time.Time) {
+	if now.Sub(c.lastConflict) > warmGap {
+		c.conflicts = 0
+	}
+	c.conflicts++
+	c.lastConflict = now
+	switch {
+	case c.hot(now) || now.Before(c.restsUntil):
+		return
+	case now.Sub(c.hotUntil) < warmGap:
+		c.spell = min(2*c.spell, maxSpell)
+	case c.conflicts >= warmUp:
+		c.spell = firstSpell
+	default:
+		return
+	}
+	// What it takes across processes is measured afresh, from just below the mark.
+	c.hotUntil, c.global, c.hopeless = now.Add(c.spell), false, false
+	c.loss, c.lateLoss = min(c.loss, 0.9*globalLoss), min(c.lateLoss, 0.9*hopelessLoss)
+}
+
+func (c *class) rest(now time.Time) { c.hotUntil, c.restsUntil = time.Time{}, now.Add(warmGap) }
+
+// noteUse measures the conflicts that a queue in one process has not prevented.
+func (c *class) noteUse(late, lost bool) {
+	const window = 64
+	c.loss.observe(lost, window)
+	c.global = c.global || c.loss > globalLoss
+	if late {
+		c.lateLoss.observe(lost, window/2)
+		c.hopeless = c.hopeless || c.global && c.lateLoss > hopelessLoss
+	}
+}
+
+func (q *Queue) classLocked(b Blame, now time.Time) *class {
+	for _, c := range q.classes[b.Table] {
+		if slices.Equal(c.by, b.By) {
+			return c
+		}
+	}
+	if q.classCount >= maxClasses {
+		q.classCount = 0
+		for table, classes := range q.classes {
+			q.classes[table] = slices.DeleteFunc(classes, func(c *class) bool { return !c.hot(now) })
+			if q.classCount += len(q.classes[table]); len(q.classes[table]) == 0 {
+				delete(q.classes, table)
+			}
+		}
+		if q.classCount >= maxClasses {
+			return nil
+		}
+	}
+	c := &class{table: b.Table, by: b.By, seed: mix(fnvOffset, uint64(b.Table))}
+	for _, column := range b.By {
+		c.seed = mix(c.seed, uint64(column))
+	}
+	if q.classes == nil {
+		q.classes = map[conflict.TableID][]*class{}
+	}
+	// The coarsest come first, as their keys stand for the finer ones.
+	classes := append(q.classes[b.Table], c)
+	slices.SortStableFunc(classes, func(a, b *class) int { return len(a.by) - len(b.by) })
+	q.classes[b.Table] = classes
+	q.classCount++
+	return c
+}
+
+// Keys are hashed with FNV-1a, so that all processes agree on them.
+const (
+	fnvOffset = 14695981039346656037
+	fnvPrime  = 1099511628211
+)
+
+func mix(h, n uint64) uint64 { return (h ^ n) * fnvPrime }
+
+func mixValue(h uint64, v conflict.Value) uint64 {
+	for i := range len(v) {
+		h = mix(h, uint64(v[i]))
+	}
+	return mix(h, uint64(len(v)))
+}
+
+// use is a statement's use of one key.
+type use struct {
+	class  *class
+	hash   uint64
+	writes bool
+	// box holds the key's values, if it is the only key of the class there.
+	box conflict.Box
+}
+
+// usesLocked lists the keys that a footprint uses, in memory that the next call reuses.
+func (q *Queue) usesLocked(f *conflict.Footprint, now time.Time) []use {
+	q.uses = q.uses[:0]
+	for i, accesses := range [...][]conflict.Access{f.Reads, f.Writes} {
+		for _, a := range accesses {
+			for _, c := range q.classes[a.Table] {
+				// Two writes to a row conflict whatever their columns.
+				if c.hot(now) && (i == 1 || a.Columns&c.contested != 0) && q.appendUsesLocked(c, a.Region, i == 1) {
+					break
+				}
+			}
+		}
+	}
+	return q.uses
+}
+
+func (q *Queue) appendUsesLocked(c *class, region conflict.Region, writes bool) bool {
+	from := len(q.uses)
+	for _, box := range region {
+		n := 1
+		for _, column := range c.by {
+			n *= min(len(box.Points(column)), maxKeysOfAccess+1)
+			if n == 0 || len(q.uses)-from+n > maxKeysOfAccess {
+				q.uses = q.uses[:from]
+				return false
+			}
+		}
+		for i := range n {
+			u := use{class: c, hash: c.seed, writes: writes}
+			for _, column := range c.by {
+				spans := box.Points(column)
+				u.hash, i = mixValue(u.hash, spans[i%len(spans)].Lo), i/len(spans)
+			}
+			if n == 1 {
+				u.box = box
+			}
+			q.uses = append(q.uses, u)
+		}
+	}
+	return len(region) > 0
+}
