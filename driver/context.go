@@ -12,3 +12,8 @@ import (
 //
 // The context that begins a transaction decides for all of it.
 func Bypass(ctx context.Context) context.Context { return engine.WithBypass(ctx) }
+
+// Named returns a context whose transactions and autocommit statements have a name,
+// in explanations and metrics. Without one, a transaction is named by its first
+// statement. Use a few fixed names, not data.
+func Named(ctx context.Context, name string) context.Context { return engine.WithName(ctx, name) }

@@ -18,6 +18,8 @@ var parameters = map[string]func(string) (Option, error){
 	"unskew_mode":                  func(value string) (Option, error) { return WithMode(Mode(value)), nil },
 	"unskew_for_update_only":       parameter(parseSwitch, WithForUpdateOnly),
 	"unskew_queue":                 parameter(parseSwitch, WithQueue),
+	"unskew_call_sites":            parameter(parseSwitch, WithCallSites),
+	"unskew_explain_values":        parameter(parseSwitch, WithExplainValues),
 	"unskew_replay":                parameter(parseSwitch, WithReplay),
 	"unskew_run_twice":             parameter(parseSwitch, WithRunTwice),
 	"unskew_replay_limit":          parameter(parseSize, WithReplayLimit),

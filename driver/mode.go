@@ -26,6 +26,9 @@ const (
 	// ModeNative runs at PostgreSQL's SERIALIZABLE. It serves any number of
 	// processes, and installs nothing.
 	ModeNative Mode = "native"
+	// ModeObserve protects nothing. It runs at REPEATABLE READ, and collects what
+	// ModeProcess would have stopped, for [AuditOf].
+	ModeObserve Mode = engine.Observe
 	// ModeStandby cannot be chosen. It is in force on a standby, whose reads are
 	// outside the promise.
 	ModeStandby Mode = engine.Standby
@@ -33,7 +36,7 @@ const (
 
 func (m Mode) wish() (presence.Mode, error) {
 	switch m {
-	case ModeAuto:
+	case ModeAuto, ModeObserve:
 		return presence.Auto, nil
 	case ModeProcess:
 		return presence.Process, nil
@@ -42,7 +45,7 @@ func (m Mode) wish() (presence.Mode, error) {
 	case ModeNative:
 		return presence.Native, nil
 	}
-	return 0, fmt.Errorf("there is no mode %q; the modes are: auto, process, cluster, native", m)
+	return 0, fmt.Errorf("there is no mode %q; the modes are: auto, process, cluster, native, observe", m)
 }
 
 // ModeOf returns the mode in force for db, which is never ModeAuto. It joins the

@@ -20,6 +20,7 @@ type Option struct {
 func WithMode(mode Mode) Option {
 	return Option{func(c *engine.Config) (err error) {
 		c.Mode, err = mode.wish()
+		c.Observe = mode == ModeObserve
 		return err
 	}}
 }

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"github.com/unskew/unskew/internal/stmt"
+	"github.com/unskew/unskew/internal/telemetry"
 )
 
 // carry moves a transaction's snapshot past its leading advisory locks. The
@@ -68,6 +69,7 @@ func (s *Session) carryLocks() error {
 		s.work[i].carried = true
 	}
 	tx.carry.held, tx.carry.chained = row[0], true
+	tx.tally.cause = telemetry.Housekeeping
 	s.endRun(false)
 	s.rewind()
 	return nil

@@ -36,6 +36,7 @@ type command struct {
 	args      wire.Arguments
 	results   wire.Formats
 	refusal   *pgconn.PgError
+	site      string // where the application sent it, if that was asked for
 
 	inline      bool // its Parse came with it, and expects an answer
 	simple      bool // part of a simple query
@@ -74,6 +75,12 @@ func (s *Session) takeRequests() error {
 		}
 		if n := len(s.work); n > s.next && s.work[n-1].op == opSync {
 			break
+		}
+	}
+	if s.engine.config.CallSites {
+		site := callSite()
+		for i := s.next; i < len(s.work); i++ {
+			s.work[i].site = site
 		}
 	}
 	return nil

@@ -1,9 +1,11 @@
 package engine
 
 import (
+	"context"
 	"log/slog"
 	"time"
 
+	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/stmt"
 )
@@ -11,6 +13,8 @@ import (
 // Config is one handle's settings.
 type Config struct {
 	Mode presence.Mode
+	// Observe takes the place of Mode.
+	Observe bool
 	// ForUpdateOnly keeps row locks to plain FOR UPDATE.
 	ForUpdateOnly bool
 	// Queue makes transactions wait before their snapshots.
@@ -27,6 +31,9 @@ type Config struct {
 	RunTwice     bool
 	Declarations []stmt.Declaration
 	Logger       *slog.Logger
+	// OnConflict may be nil. CallSites and ExplainValues add to what it is told.
+	OnConflict               func(context.Context, conflict.Explanation)
+	CallSites, ExplainValues bool
 	// SharedConnections is set when others use the connections too. Their work,
 	// which comes with no bound context, is passed through.
 	SharedConnections bool

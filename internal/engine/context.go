@@ -10,3 +10,15 @@ func WithBypass(ctx context.Context) context.Context {
 }
 
 func bypassed(ctx context.Context) bool { return ctx.Value(bypassKey{}) != nil }
+
+type nameKey struct{}
+
+// WithName names the transactions begun with ctx.
+func WithName(ctx context.Context, name string) context.Context {
+	return context.WithValue(ctx, nameKey{}, name)
+}
+
+func givenName(ctx context.Context) string {
+	name, _ := ctx.Value(nameKey{}).(string)
+	return name
+}

@@ -11,6 +11,7 @@ import (
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/queue"
 	"github.com/unskew/unskew/internal/schema"
+	"github.com/unskew/unskew/internal/telemetry"
 )
 
 // database is what all handles in this process share about one database.
@@ -18,6 +19,8 @@ type database struct {
 	identity  string
 	standby   bool
 	certifier *conflict.Certifier
+	auditor   *conflict.Certifier // observe mode's
+	findings  telemetry.Findings
 	guards    *guard.Store
 	control   *control.Conn
 	presence  *presence.Presence
@@ -39,6 +42,7 @@ func newDatabase(config Config, server server) *database {
 		identity:  server.identity,
 		standby:   server.standby,
 		certifier: conflict.NewCertifier(config.MemoryLimit),
+		auditor:   conflict.NewCertifier(config.MemoryLimit),
 		control:   conn,
 		schema:    schema.Watch(conn, config.SchemaInterval, config.Logger),
 		closed:    make(chan struct{}),
@@ -111,6 +115,9 @@ func (db *database) termBegan(from, to presence.Mode) {
 	}
 	logged := map[*slog.Logger]bool{}
 	for _, e := range db.engines() {
+		if from != presence.Auto {
+			e.recorder.ModeChanged(to.String())
+		}
 		logger, level := e.config.Logger, slog.LevelInfo
 		if from == presence.Auto && (to == presence.Process || to == e.config.Mode) {
 			level = slog.LevelDebug // what anyone would expect

@@ -94,7 +94,16 @@ func (s *Session) record(c *command, outcome stmt.Outcome) {
 
 func (s *Session) footprintOf(dst *conflict.Footprint, c *command, outcome stmt.Outcome) {
 	s.args = c.args.AppendTo(s.args, c.types)
+	reads, writes, probes := len(dst.Reads), len(dst.Writes), len(dst.Probes)
 	c.plan.Footprint(dst, c.statement, s.args, outcome)
+	if config := &s.engine.config; config.CallSites || config.ExplainValues {
+		label := s.labelOf(c)
+		for _, added := range [...][]conflict.Access{dst.Reads[reads:], dst.Writes[writes:], dst.Probes[probes:]} {
+			for i := range added {
+				added[i].Statement = label
+			}
+		}
+	}
 	clear(s.args)
 	s.args = reuse(s.args)
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/unskew/unskew/analyzer"
 	"github.com/unskew/unskew/internal/control"
 	"github.com/unskew/unskew/internal/presence"
+	"github.com/unskew/unskew/internal/telemetry"
 )
 
 // Engine serves one handle: a *sql.DB or a wrapped pool.
@@ -19,6 +20,7 @@ type Engine struct {
 	config   Config
 	analyzer *analyzer.Analyzer
 	dialer   control.Dialer
+	recorder telemetry.Recorder
 
 	mu sync.Mutex
 	// latest keeps the database's state alive while a *sql.DB has no connections.
@@ -30,6 +32,10 @@ type Engine struct {
 
 // New returns an Engine that opens its control connection with dialer.
 func New(config Config, dialer control.Dialer) *Engine {
+	if config.Observe {
+		config.CallSites, config.Queue = true, false
+		config.Logger.Warn("unskew is in observe mode: it reports anomalies, and protects nothing")
+	}
 	return &Engine{config: config, analyzer: analyzer.New(config.Declarations), dialer: dialer}
 }
 
@@ -125,6 +131,8 @@ func (e *Engine) Mode(ctx context.Context, connect func() error) (string, error)
 	defer db.release(e)
 	if db.standby {
 		return Standby, nil
+	} else if e.config.Observe {
+		return Observe, nil
 	}
 	term, err := db.presence.Enter(ctx, e.config.Mode)
 	if ctx.Err() != nil && err != nil {
@@ -136,11 +144,15 @@ func (e *Engine) Mode(ctx context.Context, connect func() error) (string, error)
 	return term.Mode.String(), nil
 }
 
+func (e *Engine) lastReached() *database {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.recent
+}
+
 // retain returns the database in use, to be released by the caller, or nil.
 func (e *Engine) retain() *database {
-	e.mu.Lock()
-	db := e.recent
-	e.mu.Unlock()
+	db := e.lastReached()
 	databases.mu.Lock()
 	defer databases.mu.Unlock()
 	if db == nil || db.users[e] == 0 {

@@ -50,15 +50,25 @@ func (s *Session) fail(e *pgconn.PgError) error {
 	case tx.failed || tx.lost != nil:
 		return s.abandon(cmp.Or(tx.lost, tx.cause, e))
 	}
+	raw := e
 	e, kind := s.classify(e, c, failed)
+	if tx.tally.cause = s.causeOf(raw, e, kind, failed.purpose); kind != final {
+		tx.verdict = verdict{cause: tx.tally.cause, mode: s.modeName()}
+	} else if s.next >= s.seen {
+		tx.verdict = verdict{}
+	}
 	if kind == lostConflict || kind == collision {
 		l := s.study(e, c, failed)
+		tx.verdict.edges, tx.verdict.bothWrote = l.edges, l.bothWrote
 		if s.learn(&l, failed); l.readsHold {
 			kind = collision
 		}
 	}
 	switch replaying := s.next < s.seen; {
 	case kind != final && s.mayRerun(kind):
+		if kind != falseStart {
+			s.announceVerdict(actionRerun)
+		}
 		return s.rerun(e, kind)
 	case replaying && kind == final && s.digestOf(e) == c.digest:
 		tx.failed = true
@@ -184,7 +194,7 @@ func (s *Session) dropUnseen() {
 
 // diverged is called when a replay gives an answer that the caller has not had.
 func (s *Session) diverged() *pgconn.PgError {
-	s.tx.lost = s.tx.cause
+	s.tx.lost, s.tx.tally.diverged, s.tx.verdict.action = s.tx.cause, true, actionDiverged
 	return s.tx.lost
 }
 
@@ -212,6 +222,7 @@ func (s *Session) report(e *pgconn.PgError) error {
 	if c.op == opSync && s.next > s.seen && s.work[s.next-1].simple {
 		s.out.dropLastTag()
 	}
+	e = s.explained(e)
 	s.out.held = wire.AppendError(s.out.held, wire.ErrorResponse, e)
 	s.out.partial, s.out.partlySeen, s.skipping = false, false, true
 	tx := s.tx

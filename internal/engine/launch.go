@@ -85,7 +85,9 @@ func (s *Session) addToFlight(i int) {
 		types  []uint32
 	)
 	if c.plan != nil && s.tx.mode.tracksFootprints() {
-		s.notePlan(c)
+		if s.notePlan(c); len(c.plan.Widened()) > 0 && !c.ran {
+			s.engine.recorder.Widened(c.statement.Shape, c.plan.Widened()[0])
+		}
 		if !s.tx.unsharpened {
 			clause, types = c.plan.Returning()
 		}

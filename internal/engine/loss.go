@@ -70,8 +70,8 @@ func (s *Session) study(e *pgconn.PgError, c *command, failed request) (l loss) 
 		}
 	}
 	switch {
-	case len(tx.edges) > 0:
-		l.edges = tx.edges
+	case tx.refusal != nil:
+		l.edges = tx.refusal.Edges
 		for _, edge := range l.edges {
 			s.blame(&l, edge.Read, edge.Write)
 		}
@@ -85,6 +85,9 @@ func (s *Session) study(e *pgconn.PgError, c *command, failed request) (l loss) 
 			guess(write, write)
 			l.readsHold = l.readsHold && !slices.ContainsFunc(f.Reads[:reads], write.Overlaps)
 		}
+		if tx.term != nil && tx.txn != nil {
+			s.findWriters(l.edges)
+		}
 	default:
 		// Transactions that conflict with their like read what they write.
 		for _, read := range f.Reads {
@@ -97,6 +100,17 @@ func (s *Session) study(e *pgconn.PgError, c *command, failed request) (l loss) 
 		}
 	}
 	return l
+}
+
+// findWriters fills in the other side of write-write conflicts, where the certifier knows it.
+func (s *Session) findWriters(edges []conflict.Edge) {
+	for i := range edges {
+		rows := edges[i].Read
+		rows.Columns = conflict.AllColumns
+		if found := s.db.certifier.Overwritten(s.tx.txn, conflict.Footprint{Reads: []conflict.Access{rows}}); len(found) > 0 {
+			edges[i].Writer, edges[i].Write = found[0].Writer, found[0].Write
+		}
+	}
 }
 
 // isServerVerdict tells SERIALIZABLE's own refusals from those of concurrent writes.

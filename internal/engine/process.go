@@ -61,15 +61,21 @@ func (s *Session) awaitSafeSnapshot() error {
 	}
 }
 
+// certified returns the footprint that a certifier is to judge.
+func (r *run) certified() conflict.Footprint {
+	footprint := r.footprint.whole()
+	if r.readOnly {
+		footprint.Writes, footprint.Probes = nil, nil
+	}
+	return footprint
+}
+
 func (processMode) certify(s *Session) error {
 	tx := s.tx
 	if tx.txn == nil {
 		return nil
 	}
-	footprint := tx.footprint.whole()
-	if tx.readOnly {
-		footprint.Writes, footprint.Probes = nil, nil
-	}
+	footprint := tx.certified()
 	found := s.db.certifier.Certify(tx.txn, footprint)
 	if found == nil {
 		return nil
@@ -77,7 +83,7 @@ func (processMode) certify(s *Session) error {
 	for _, edge := range s.db.certifier.Overwritten(tx.txn, conflict.Footprint{Reads: footprint.Reads}) {
 		tx.upgrades = append(tx.upgrades, edge.Read)
 	}
-	if tx.edges = found.Edges; found.Cause == conflict.StaleProbe {
+	if tx.refusal = found; found.Cause == conflict.StaleProbe {
 		return newConflict("a concurrent change to a key that a constraint checked")
 	}
 	return newConflict("read/write dependencies among transactions")
@@ -106,12 +112,14 @@ func (s *Session) probesOf(c *command) []conflict.Access {
 	return own.Probes
 }
 
-func (processMode) end(db *database, r *run, committed bool) {
+func (processMode) end(db *database, r *run, committed bool) { endIn(db.certifier, r, committed) }
+
+func endIn(certifier *conflict.Certifier, r *run, committed bool) {
 	switch {
 	case r.txn == nil:
 	case committed:
-		db.certifier.Committed(r.txn)
+		certifier.Committed(r.txn)
 	default:
-		db.certifier.Aborted(r.txn)
+		certifier.Aborted(r.txn)
 	}
 }

@@ -11,11 +11,13 @@ import (
 	"sync/atomic"
 
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/unskew/unskew/analyzer"
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/queue"
 	"github.com/unskew/unskew/internal/stmt"
+	"github.com/unskew/unskew/internal/telemetry"
 	"github.com/unskew/unskew/internal/wire"
 )
 
@@ -62,6 +64,7 @@ type Session struct {
 	scopeVersion string      // of the catalog, when scope was read
 	unknownName  *analyzer.Plan
 	args         []stmt.Datum
+	types        *pgtype.Map             // for values in explanations
 	armed        map[*analyzer.Plan]bool // the first statements whose keys need no arming
 }
 
@@ -147,6 +150,7 @@ func (s *Session) abort(cause error) {
 	s.inbox.shut()
 	if tx := s.tx; tx != nil {
 		if !tx.committing {
+			tx.tally.cause = telemetry.Error
 			tx.noteFailure(cause)
 		}
 		s.endTransaction(false)

@@ -12,6 +12,7 @@ import (
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/schema"
 	"github.com/unskew/unskew/internal/stmt"
+	"github.com/unskew/unskew/internal/telemetry"
 )
 
 // transaction is one transaction as the caller sees it. On the server it may be
@@ -21,6 +22,10 @@ type transaction struct {
 	openedExplicit bool
 	openedModes    stmt.Modes
 	name           string
+	opened         time.Time
+	// retry is set, until it is counted, if a retry loop has run it before.
+	retry   bool
+	verdict verdict
 	// record is set if a retry loop runs the transaction.
 	record  *attempt.Record
 	lessons lessons
@@ -57,7 +62,7 @@ type run struct {
 	changing   bool // the schema watcher has been told of this commit
 
 	started   time.Time
-	term      *presence.Term // nil on a standby
+	term      *presence.Term // nil on a standby, and in observe mode
 	mode      mode
 	txn       *conflict.Txn
 	view      schema.View // from before the snapshot
@@ -66,8 +71,9 @@ type run struct {
 	guarding  guarding
 	// upgrades are the reads to lock if this run is lost.
 	upgrades []conflict.Access
-	// edges are why the certifier refused it.
-	edges []conflict.Edge
+	// refusal is the certifier's.
+	refusal *conflict.Conflict
+	tally   tally
 	// released is closed at the end of a run that holds locks for its own sake.
 	released chan struct{}
 }
@@ -77,11 +83,12 @@ func (s *Session) openTransaction(explicit bool, modes stmt.Modes) {
 	s.tx = &s.spare
 	*s.tx = transaction{
 		first: s.next, openedExplicit: explicit, openedModes: modes, run: run{explicit: explicit, modes: modes},
-		plans: s.spare.plans,
+		name: givenName(s.ctx), opened: time.Now(), plans: s.spare.plans,
 	}
 	if explicit {
 		if s.tx.record = attempt.FromContext(s.ctx); s.tx.record != nil {
-			s.tx.lessons, _ = s.tx.record.Begin().(lessons)
+			// Every run that fails leaves lessons, if only empty ones.
+			s.tx.lessons, s.tx.retry = s.tx.record.Begin().(lessons)
 		}
 	}
 }
@@ -124,7 +131,12 @@ func (s *Session) begin() error {
 	if tx.begun {
 		return nil
 	}
-	if tx.mode = (plainSnapshot{}); !s.server.standby {
+	switch {
+	case s.server.standby:
+		tx.mode = plainSnapshot{}
+	case s.engine.config.Observe:
+		tx.mode = observeMode{}
+	default:
 		term, err := s.db.presence.Enter(s.ctx, s.engine.config.Mode)
 		if err != nil {
 			if interrupted := s.interruption(); interrupted != nil {
@@ -176,10 +188,13 @@ func (s *Session) takeSnapshot(c *command) error {
 		tx.view = s.view(s.db.schema.Current)
 	}
 	s.addCarriedLocks()
-	if tx.term != nil {
+	switch {
+	case tx.term != nil:
 		f.addOwn(fencing, tx.term.Fence)
-	} else {
+	case s.server.standby:
 		f.addOwn(fencing, standbyFence)
+	default:
+		f.addOwn(fencing, "SELECT") // its answer shows that the snapshot has been taken
 	}
 	return tx.mode.afterFence(s)
 }
@@ -216,7 +231,7 @@ func (r *run) doom() error {
 }
 
 func (s *Session) checkSchema() error {
-	if s.schemaHeld() {
+	if s.engine.config.Observe || s.schemaHeld() {
 		return nil
 	}
 	if err := s.interruption(); err != nil {
@@ -230,7 +245,7 @@ func (s *Session) commit() error {
 	tx := s.tx
 	if s.engine.config.RunTwice && tx.record != nil && !tx.lessons.rehearsed {
 		tx.lessons.rehearsed = true
-		tx.lost = newConflict("unskew_run_twice")
+		tx.lost, tx.tally.cause = newConflict("unskew_run_twice"), telemetry.Housekeeping
 		return tx.lost
 	}
 	if tx.begun {
@@ -310,6 +325,9 @@ func (s *Session) rollBackRun() error {
 // endRun lets go of all that the run held in this process.
 func (s *Session) endRun(committed bool) {
 	tx := s.tx
+	if tx.begun {
+		s.count(committed)
+	}
 	switch {
 	case tx.committing && tx.term != nil && !s.server.pooled:
 		s.settleLater()

@@ -65,7 +65,10 @@ func (s *Session) waitTurn(c *command) error {
 		}
 		q.Enter(&s.ticket, r)
 	}
-	if tx.place.taken, tx.place.kept = true, false; !s.ticket.Wait(s.ctx) {
+	if tx.place.taken, tx.place.kept = true, false; !s.ticket.Ready() {
+		defer func(start time.Time) { tx.tally.waited = time.Since(start) }(time.Now())
+	}
+	if !s.ticket.Wait(s.ctx) {
 		return s.interruption()
 	}
 	return nil

@@ -21,6 +21,7 @@ func (s *Session) addUpgrades() {
 	}
 	for _, read := range tx.lessons.upgrades {
 		if sql, args, ok := rowlock.Companion(tx.view.Catalog, s.scope, read, strength, true); ok {
+			tx.tally.upgraded++
 			s.flight.addOwn(upgrading, sql, args...)
 		}
 	}
