@@ -58,11 +58,11 @@ func chart(title string, tables []table) string {
 	return svg.String()
 }
 
-func (t table) ratioOf(name string) float64 {
+func (t table) ratioOf(name string) (ratio float64) {
 	for _, s := range t.standings {
 		if s.contender.Name == name {
-			return s.ratio
+			ratio = max(ratio, s.ratio)
 		}
 	}
-	return 0
+	return ratio
 }

@@ -39,12 +39,30 @@ var contenders = []contender{
 	unskew("process-unqueued", "process", "unskew_queue", "off"),
 }
 
-// policies are tried for the baseline in the first round, and the fastest is kept.
+// policies are tried for the baseline in the first round. The first, which is
+// retry's default, goes on to the other rounds, and so does the fastest.
 var policies = [][2]time.Duration{
-	{500 * time.Microsecond, 16 * time.Millisecond},
 	{2 * time.Millisecond, 128 * time.Millisecond},
+	{500 * time.Microsecond, 16 * time.Millisecond},
 	{8 * time.Millisecond, 512 * time.Millisecond},
 }
+
+// withPolicies puts one contender for each policy in the baseline's place.
+func withPolicies(chosen []contender) (all []contender) {
+	for _, c := range chosen {
+		if c.Name != baseline {
+			all = append(all, c)
+			continue
+		}
+		for _, policy := range policies {
+			c.FirstDelay, c.MaxDelay = policy[0], policy[1]
+			all = append(all, c)
+		}
+	}
+	return all
+}
+
+func (c contender) hasDefaultPolicy() bool { return c.FirstDelay == policies[0][0] }
 
 func chooseContenders(list string, procs int) (chosen []contender, err error) {
 	var names []string

@@ -17,6 +17,7 @@ import (
 	"log"
 	"os"
 	"os/signal"
+	"slices"
 	"strconv"
 	"time"
 
@@ -95,7 +96,7 @@ func run(ctx context.Context, s settings, out io.Writer) (err error) {
 		tables = append(tables, t)
 	}
 	if s.chart != "" {
-		title := fmt.Sprintf("Throughput as a multiple of SERIALIZABLE's, with %d clients", s.clients)
+		title := fmt.Sprintf("Throughput as a multiple of SERIALIZABLE's with its best retry policy, %d clients", s.clients)
 		err = os.WriteFile(s.chart, []byte(chart(title, tables)), 0o644)
 	}
 	return errors.Join(err, writeMarkdown(out, tables), checkInvariants(tables))
@@ -115,37 +116,31 @@ func chooseWorkloads(list string) (chosen []workload.Workload, err error) {
 	return chosen, nil
 }
 
-func (a *arena) compare(ctx context.Context, all []contender) (table, error) {
-	all = append([]contender(nil), all...)
-	rounds := make([][]result, len(all))
+func (a *arena) compare(ctx context.Context, chosen []contender) (table, error) {
+	var entries []entry
+	for _, c := range withPolicies(chosen) {
+		entries = append(entries, entry{contender: c})
+	}
 	for round := range a.rounds {
-		for i, c := range all {
-			variants := []contender{c}
-			if c.Name == baseline && round == 0 {
-				variants = nil
-				for _, policy := range policies {
-					c.FirstDelay, c.MaxDelay = policy[0], policy[1]
-					variants = append(variants, c)
-				}
+		var fastest float64
+		for i, e := range entries {
+			r, err := a.measure(ctx, e.contender, round)
+			if err != nil {
+				return table{}, err
 			}
-			var best result
-			for _, variant := range variants {
-				r, err := a.measure(ctx, variant, round)
-				if err != nil {
-					return table{}, err
-				}
-				log.Printf("%-8s round %d/%d  %-26s %6.0f/s  retries %.2f  rollbacks %.2f  p99 %4.0f ms  broken %d", a.workload.Name,
-					round+1, a.rounds, variant.label(), r.throughput, r.retries, r.rollbacks, milliseconds(r.p99), r.broken)
-				broken := best.broken + r.broken
-				if r.throughput > best.throughput {
-					best, all[i] = r, variant
-				}
-				best.broken = broken
+			log.Printf("%-8s round %d/%d  %-26s %6.0f/s  retries %.2f  rollbacks %.2f  p99 %4.0f ms  broken %d", a.workload.Name,
+				round+1, a.rounds, e.label(), r.throughput, r.retries, r.rollbacks, milliseconds(r.p99), r.broken)
+			if entries[i].results = append(e.results, r); e.Name == baseline {
+				fastest = max(fastest, r.throughput)
 			}
-			rounds[i] = append(rounds[i], best)
+		}
+		if round == 0 {
+			entries = slices.DeleteFunc(entries, func(e entry) bool {
+				return e.Name == baseline && !e.hasDefaultPolicy() && e.results[0].throughput < fastest && e.results[0].broken == 0
+			})
 		}
 	}
-	return newTable(a.workload.Name, all, rounds), nil
+	return newTable(a.workload.Name, entries), nil
 }
 
 func checkInvariants(tables []table) (err error) {

@@ -8,12 +8,19 @@ import (
 	"time"
 )
 
+// entry is a contender's runs on one workload.
+type entry struct {
+	contender
+	results []result
+}
+
 // standing is a contender's medians on one workload.
 type standing struct {
 	contender contender
 	result
-	// ratio is its throughput over the baseline's, or 0 if that did not run.
-	ratio float64
+	// ratio is its throughput over the fastest baseline's, and usualRatio over that
+	// of the one with the default policy. Both are 0 if no baseline ran.
+	ratio, usualRatio float64
 }
 
 // table is the standings on one workload.
@@ -31,27 +38,29 @@ func median[T cmp.Ordered](results []result, of func(result) T) T {
 	return values[len(values)/2]
 }
 
-func newTable(workload string, contenders []contender, rounds [][]result) table {
+func newTable(workload string, entries []entry) table {
 	t := table{workload: workload}
-	var base float64
-	for i, c := range contenders {
-		s := standing{contender: c, result: result{
-			throughput: median(rounds[i], func(r result) float64 { return r.throughput }),
-			retries:    median(rounds[i], func(r result) float64 { return r.retries }),
-			rollbacks:  median(rounds[i], func(r result) float64 { return r.rollbacks }),
-			p50:        median(rounds[i], func(r result) time.Duration { return r.p50 }),
-			p99:        median(rounds[i], func(r result) time.Duration { return r.p99 }),
+	var fastest, usual float64
+	for _, e := range entries {
+		s := standing{contender: e.contender, result: result{
+			throughput: median(e.results, func(r result) float64 { return r.throughput }),
+			retries:    median(e.results, func(r result) float64 { return r.retries }),
+			rollbacks:  median(e.results, func(r result) float64 { return r.rollbacks }),
+			p50:        median(e.results, func(r result) time.Duration { return r.p50 }),
+			p99:        median(e.results, func(r result) time.Duration { return r.p99 }),
 		}}
-		for _, r := range rounds[i] {
+		for _, r := range e.results {
 			s.broken += r.broken // a median could hide one
 		}
-		if t.standings = append(t.standings, s); c.Name == baseline {
-			base = s.throughput
+		if t.standings = append(t.standings, s); e.Name == baseline {
+			if fastest = max(fastest, s.throughput); e.hasDefaultPolicy() {
+				usual = s.throughput
+			}
 		}
 	}
-	for i := range t.standings {
-		if base > 0 {
-			t.standings[i].ratio = t.standings[i].throughput / base
+	for i, s := range t.standings {
+		if fastest > 0 {
+			t.standings[i].ratio, t.standings[i].usualRatio = s.throughput/fastest, s.throughput/usual
 		}
 	}
 	return t
@@ -67,12 +76,12 @@ func (c contender) label() string {
 }
 
 func writeMarkdown(w io.Writer, tables []table) error {
-	text := "| Workload | Contender | Commits/s | Ratio | Retries | Rollbacks | p50 ms | p99 ms | Broken |\n|---|---|--:|--:|--:|--:|--:|--:|--:|\n"
+	text := "| Workload | Contender | Commits/s | × best | × default | Retries | Rollbacks | p50 ms | p99 ms | Broken |\n|---|---|--:|--:|--:|--:|--:|--:|--:|--:|\n"
 	for _, t := range tables {
 		for _, s := range t.standings {
-			ratio := ""
+			ratio := "|"
 			if s.ratio > 0 {
-				ratio = fmt.Sprintf("%.2f", s.ratio)
+				ratio = fmt.Sprintf("%.2f | %.2f", s.ratio, s.usualRatio)
 			}
 			text += fmt.Sprintf("| %s | %s | %.0f | %s | %.2f | %.2f | %.1f | %.0f | %d |\n", t.workload, s.contender.label(),
 				s.throughput, ratio, s.retries, s.rollbacks, milliseconds(s.p50), milliseconds(s.p99), s.broken)

@@ -51,7 +51,7 @@ func (clusterMode) beforeSnapshot(s *Session, c *command) error {
 }
 
 func (clusterMode) afterFence(s *Session) error {
-	if s.tx.guarding.mayWrite && s.db.guards.InDoubt() {
+	if s.tx.guarding.mayWrite && s.db.guards.InDoubt(s.tx.term.Busy()) {
 		s.flight.addOwn(readingEpoch, guard.EpochSQL)
 	}
 	return nil
@@ -99,8 +99,8 @@ func (s *Session) arm(keys []guard.Key) error {
 // starves reports whether a transaction has lost often enough to stop the other
 // writers. It does so on every second run only, as it may be waiting for one of them.
 func (l lessons) starves() bool {
-	const long = 20 * time.Millisecond
-	return l.wrote && !l.evicted && l.losses%2 == 0 && (l.losses >= 6 || l.losses >= 2 && l.duration >= long)
+	const long = 100 * time.Millisecond
+	return l.wrote && !l.evicted && l.losses%2 == 0 && (l.overtaken >= 8 || l.overtaken >= 4 && l.duration >= long)
 }
 
 // excludeWriters locks all the guards, with statements that take no snapshot.
@@ -210,6 +210,8 @@ func (clusterMode) addChecks(s *Session) error {
 		// is free, and proves that the table lock did come before the snapshot.
 		work.Reads, work.Probes = []conflict.Access{{Table: conflict.AllTables}}, nil
 	}
+	s.db.updated.note(work.Writes)
+	planner.Updated = s.db.updated.of
 	g.Commit = planner.Plan(work)
 	f.addOwn(housekeeping, guardTimeoutSQL)
 	f.addOwn(updatingGuards, g.Update.SQL, g.Update.Args...)

@@ -21,6 +21,7 @@ type database struct {
 	certifier *conflict.Certifier
 	auditor   *conflict.Certifier // observe mode's
 	findings  telemetry.Findings
+	updated   updatedColumns
 	guards    *guard.Store
 	control   *control.Conn
 	presence  *presence.Presence

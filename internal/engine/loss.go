@@ -24,6 +24,8 @@ const (
 type lessons struct {
 	rehearsed bool // by RunTwice
 	losses    int
+	// overtaken counts the losses that stopping the other writers would have spared it.
+	overtaken int
 	wrote     bool
 	duration  time.Duration
 	keys      []queue.Key
@@ -78,6 +80,9 @@ func (s *Session) study(e *pgconn.PgError, c *command, failed request) (l loss) 
 	case failed.purpose == lockingReads:
 		for _, read := range tx.guarding.Locks[failed.command].Reads {
 			guess(read, read)
+		}
+		if len(tx.guarding.Wanted) > 0 {
+			l.blames = nil // the keys just armed may be cure enough
 		}
 	case len(f.Writes) > writes && !isServerVerdict(e):
 		tx.upgrades, l.bothWrote, l.readsHold = f.Reads[reads:], true, true
@@ -141,6 +146,9 @@ func (s *Session) learn(l *loss, failed request) {
 	tx := s.tx
 	if tx.lessons.losses++; failed.purpose == updatingGuards {
 		tx.lessons.shift = rand.N(guard.Stripes)
+	}
+	if failed.purpose == lockingReads || failed.purpose == updatingGuards {
+		tx.lessons.overtaken++
 	}
 	if !tx.started.IsZero() {
 		tx.lessons.duration = max(tx.lessons.duration, time.Since(tx.started))

@@ -55,7 +55,8 @@ func (s *Session) waitTurn(c *command) error {
 			Retry: tx.lessons.losses > 0 || tx.lessons.keys != nil, Keys: tx.lessons.keys,
 			Remote: mode == presence.Cluster || mode == presence.Native, Fragile: mode == presence.Cluster,
 		}
-		if tx.lessons.losses >= lossesBeforeAlone {
+		// Stopping this process does little while others go on, so that comes later.
+		if losses := tx.lessons.losses; losses >= lossesBeforeAlone && !r.Remote || losses >= 4*lossesBeforeAlone {
 			r.Alone = min(max(minAlone, 2*tx.lessons.duration), maxAlone)
 		}
 		if r.Name.Given = tx.name; c != nil && c.plan != nil {

@@ -39,6 +39,8 @@ type Planner struct {
 	// Slot picks the stripes to update. Concurrent writers should differ in it.
 	Slot          int
 	ForUpdateOnly bool
+	// Updated, if not nil, guesses the columns that writers update in a table.
+	Updated func(conflict.TableID) conflict.Columns
 
 	rows    []rowGroup
 	locks   []int32
@@ -181,7 +183,11 @@ func (p *Planner) lockRows(c *Commit, g rowGroup, changes []Change) {
 	if len(tuples) == 0 {
 		return
 	}
-	rows, ok := p.rowsQuery(g.key, tuples)
+	var rows Statement
+	ok := !p.guardIsFiner(g.key)
+	if ok {
+		rows, ok = p.rowsQuery(g.key, tuples)
+	}
 	if !ok {
 		for _, a := range g.reads {
 			p.locks, p.guarded = p.cover(p.locks, g.key, a.Region[0]), append(p.guarded, a)
@@ -196,6 +202,22 @@ func (p *Planner) lockRows(c *Commit, g rowGroup, changes []Change) {
 	}
 	c.Locks = append(c.Locks, Lock{p.rowsStatement(rows, len(tuples), settle(fallback)), g.reads})
 	c.Upgraded += len(tuples)
+}
+
+// guardIsFiner reports whether to guard a key's reads instead of locking their
+// rows, which an update of any column would fail. Either is safe.
+func (p *Planner) guardIsFiner(key Key) bool {
+	if p.Updated == nil {
+		return false
+	}
+	if updated := p.Updated(key.Table); updated == 0 || updated&conflict.Columns(key.Watched) != 0 {
+		return false
+	}
+	if !p.Layout.serves(key) {
+		p.want(key)
+		return false
+	}
+	return true
 }
 
 func hasNull(tuples []tuple) bool {

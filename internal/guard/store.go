@@ -54,9 +54,11 @@ func (s *Store) Committed(renewed bool) {
 }
 
 // InDoubt reports whether a transaction should read the epoch, rather than fail at
-// its commit over a change that was made before it began. A busy process is spared that.
-func (s *Store) InDoubt() bool {
-	return time.Since(s.born)-time.Duration(s.confirmed.Load()) > 3*time.Millisecond
+// its commit over a change that was made before it began. A busy process, which
+// has others open, is mostly spared that.
+func (s *Store) InDoubt(busy bool) bool {
+	age := time.Since(s.born) - time.Duration(s.confirmed.Load())
+	return age > 3*time.Millisecond && !busy || age > 50*time.Millisecond
 }
 
 // Check reports whether the guards can be used, and reads their layout if it has changed.

@@ -39,6 +39,12 @@ func (t *Term) Leave(wasCommitting bool) {
 	}
 }
 
+// Busy reports whether several transactions are open.
+func (t *Term) Busy() bool {
+	_, open := t.state()
+	return open > 1
+}
+
 // Doomed reports whether the term's transactions must fail.
 func (t *Term) Doomed() bool {
 	t.mu.Lock()

@@ -16,6 +16,9 @@ const (
 	firstSpell = 4 * time.Second
 	maxSpell   = 64 * time.Second
 
+	futileOverstays = 0.3
+	overstayWindow  = 32
+
 	maxClasses = 256
 	// maxKeysOfAccess leaves out bulk work, which would have to wait for everyone.
 	maxKeysOfAccess = 16
@@ -24,7 +27,9 @@ const (
 	globalLoss = 0.1
 	// Whether a late key has changed elsewhere is not known. Past this share of
 	// losses, starting again every time costs less than finding out.
-	hopelessLoss = 0.35
+	hopelessLoss = 0.5
+	// One late key in this many is tried all the same, to keep measuring.
+	trialEvery = 8
 )
 
 // Blame names the rows and columns over which a transaction lost.
@@ -47,9 +52,11 @@ type class struct {
 	spell        time.Duration
 	// restsUntil is set when waiting for its keys has proved futile.
 	restsUntil time.Time
+	overstays  share
 
-	loss, lateLoss   share
-	global, hopeless bool
+	loss, lateLoss share
+	global         bool
+	lateUses       int
 }
 
 // share is a moving average of how often something happens.
@@ -80,11 +87,15 @@ func (c *class) noteConflict(now time.Time) {
 		return
 	}
 	// What it takes across processes is measured afresh, from just below the mark.
-	c.hotUntil, c.global, c.hopeless = now.Add(c.spell), false, false
-	c.loss, c.lateLoss = min(c.loss, 0.9*globalLoss), min(c.lateLoss, 0.9*hopelessLoss)
+	c.hotUntil, c.global, c.loss, c.contested = now.Add(c.spell), false, min(c.loss, 0.9*globalLoss), 0
 }
 
-func (c *class) rest(now time.Time) { c.hotUntil, c.restsUntil = time.Time{}, now.Add(warmGap) }
+// noteOverstay lets a class rest if its keys are seldom handed on in time.
+func (c *class) noteOverstay(now time.Time) {
+	if c.overstays.observe(true, overstayWindow); c.overstays > futileOverstays {
+		c.hotUntil, c.restsUntil = time.Time{}, now.Add(warmGap)
+	}
+}
 
 // noteUse measures the conflicts that a queue in one process has not prevented.
 func (c *class) noteUse(late, lost bool) {
@@ -92,9 +103,13 @@ func (c *class) noteUse(late, lost bool) {
 	c.loss.observe(lost, window)
 	c.global = c.global || c.loss > globalLoss
 	if late {
-		c.lateLoss.observe(lost, window/2)
-		c.hopeless = c.hopeless || c.global && c.lateLoss > hopelessLoss
+		c.lateLoss.observe(lost, window/4)
 	}
+}
+
+func (c *class) hopeless() bool {
+	c.lateUses++
+	return c.global && c.lateLoss > hopelessLoss && c.lateUses%trialEvery != 0
 }
 
 func (q *Queue) classLocked(b Blame, now time.Time) *class {
@@ -115,7 +130,7 @@ func (q *Queue) classLocked(b Blame, now time.Time) *class {
 			return nil
 		}
 	}
-	c := &class{table: b.Table, by: b.By, seed: mix(fnvOffset, uint64(b.Table))}
+	c := &class{table: b.Table, by: b.By, overstays: futileOverstays, seed: mix(fnvOffset, uint64(b.Table))}
 	for _, column := range b.By {
 		c.seed = mix(c.seed, uint64(column))
 	}

@@ -176,12 +176,12 @@ func (q *Queue) expire() {
 		}
 		// A crowd means that the lease is too short. One or two may be the holder itself.
 		const crowd = 3
-		if len(q.waiters) >= crowd && t.shape != nil {
+		if (t.remote || len(q.waiters) >= crowd) && t.shape != nil {
 			t.shape.noteHold(held)
 		}
 		for _, w := range t.wants {
-			if w.held && w.entry.users > 1 && len(q.waiters) < crowd {
-				w.class.rest(now)
+			if w.held && w.entry.users > 1 {
+				w.class.noteOverstay(now)
 			}
 		}
 		q.releaseLocked(t)

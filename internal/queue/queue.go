@@ -247,7 +247,7 @@ func (q *Queue) Touch(t *Ticket, f *conflict.Footprint, mayRestart func() bool) 
 				t.take(w)
 			}
 			changed := !free || last.hash == u.hash && last.at > t.since
-			restart = restart || changed && (w.Exclusive || t.fragile) || t.remote && u.class.hopeless
+			restart = restart || changed && (w.Exclusive || t.fragile) || t.remote && u.class.hopeless()
 		}
 		w.used, w.written = true, w.written || u.writes
 	}
@@ -279,8 +279,8 @@ func (q *Queue) Lost(t *Ticket, f *conflict.Footprint, blames []Blame) (keys []K
 		if c == nil {
 			continue
 		}
-		c.contested |= b.Contested
-		if c.noteConflict(now); c.hotUntil.After(until) {
+		c.noteConflict(now)
+		if c.contested |= b.Contested; c.hotUntil.After(until) {
 			until = c.hotUntil
 		}
 		for i := range t.wants {
@@ -354,6 +354,9 @@ func (q *Queue) learnLocked(t *Ticket, outcome Outcome, now time.Time) {
 		}
 		if !committed {
 			continue
+		}
+		if w.held {
+			w.class.overstays.observe(false, overstayWindow)
 		}
 		if w.predictor != nil {
 			s.judge(w.predictor, w.used)

@@ -23,6 +23,7 @@ const (
 // leave the server idle when round trips are slow.
 const (
 	limitAfterCommit  = 1.005
+	limitAfterCalm    = 1.1
 	limitAfterRestart = 0.99
 	limitAfterLoss    = 0.985
 	noLimit           = 1024
@@ -85,7 +86,11 @@ func (s *shape) noteCommit() {
 	s.commits++
 	s.lossRate.observe(false, 16)
 	s.divergence.observe(false, 256) // so that starting again gets another try
-	s.limit = min(s.limit*limitAfterCommit, noLimit)
+	growth := limitAfterCommit
+	if s.lossRate < 0.05 {
+		growth = limitAfterCalm // whatever caused the losses has gone
+	}
+	s.limit = min(s.limit*growth, noLimit)
 }
 
 func (s *shape) noteWaste(factor float64) {
