@@ -107,7 +107,7 @@ func StorageCheck(cat *catalog.Snapshot, scope *stmt.Scope, reads []conflict.Acc
 	var conditions []string
 	for _, a := range reads {
 		family := cat.Family(a.Table)
-		if slices.Contains(tables, a.Table) || len(conditions)+len(family) > maxStorageChecks {
+		if slices.Contains(tables, a.Table) || len(conditions)/2+len(family) > maxStorageChecks {
 			continue
 		}
 		tables = append(tables, a.Table)
@@ -129,6 +129,9 @@ func StorageCheck(cat *catalog.Snapshot, scope *stmt.Scope, reads []conflict.Acc
 				relation = next(oidDatum(r.OID))
 			}
 			conditions = append(conditions, "pg_catalog.pg_relation_filenode("+relation+")"+equals+next(oidDatum(r.FileNode)))
+			// A name can come back to its table, so the snapshot must agree with cat too.
+			conditions = append(conditions, "EXISTS (SELECT FROM pg_catalog.pg_class WHERE oid"+equals+next(oidDatum(r.OID))+
+				" AND relname"+equals+next(stmt.Datum{Bytes: []byte(r.Name), Type: pgtype.NameOID})+")")
 		}
 	}
 	s.SQL = require(strings.Join(conditions, " AND "), "a table was truncated, rewritten or swapped")

@@ -8,9 +8,11 @@ import (
 )
 
 const (
-	// A class is hot once it has had warmUp conflicts, each within warmGap of the last.
-	warmUp  = 3
-	warmGap = time.Second
+	// A streak is conflicts that each come within warmGap and warmRuns of the last.
+	// Rarer ones cost less than watching for them. It takes warmUp to make a class hot.
+	warmUp   = 3
+	warmGap  = time.Second
+	warmRuns = 40
 	// The queue hides the conflicts that it prevents, so a class is let go from time
 	// to time, to see whether they come back. Each return doubles the time.
 	firstSpell = 4 * time.Second
@@ -46,10 +48,9 @@ type class struct {
 	seed      uint64
 	contested conflict.Columns
 
-	conflicts    int
-	lastConflict time.Time
-	hotUntil     time.Time
-	spell        time.Duration
+	streak   streak
+	hotUntil time.Time
+	spell    time.Duration
 	// restsUntil is set when waiting for its keys has proved futile.
 	restsUntil time.Time
 	overstays  share
@@ -70,18 +71,29 @@ func (s *share) observe(happened bool, window share) {
 
 func (c *class) hot(now time.Time) bool { return now.Before(c.hotUntil) }
 
-func (c *class) noteConflict(now time.Time) {
-	if now.Sub(c.lastConflict) > warmGap {
-		c.conflicts = 0
+type streak struct {
+	length  int
+	lastAt  time.Time
+	lastRun uint64
+}
+
+// extend returns the new length.
+func (s *streak) extend(now time.Time, run uint64) int {
+	if now.Sub(s.lastAt) > warmGap || run-s.lastRun > warmRuns {
+		s.length = 0
 	}
-	c.conflicts++
-	c.lastConflict = now
+	s.length, s.lastAt, s.lastRun = s.length+1, now, run
+	return s.length
+}
+
+func (c *class) noteConflict(now time.Time, run uint64) {
+	conflicts := c.streak.extend(now, run)
 	switch {
 	case c.hot(now) || now.Before(c.restsUntil):
 		return
-	case now.Sub(c.hotUntil) < warmGap:
+	case now.Sub(c.hotUntil) < warmGap && conflicts > 1:
 		c.spell = min(2*c.spell, maxSpell)
-	case c.conflicts >= warmUp:
+	case conflicts >= warmUp:
 		c.spell = firstSpell
 	default:
 		return

@@ -29,6 +29,8 @@ type Queue struct {
 	classCount int
 	shapes     map[Name]*shape
 	uses       []use
+	runs       uint64
+	losses     streak
 
 	entries map[uint64]*entry
 	spare   []*entry
@@ -273,13 +275,16 @@ func (q *Queue) Lost(t *Ticket, f *conflict.Footprint, blames []Blame) (keys []K
 	now := time.Now()
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	until := now.Add(warmGap)
+	var until time.Time
+	if q.losses.extend(now, q.runs) >= warmUp {
+		until = now.Add(warmGap)
+	}
 	for _, b := range blames {
 		c := q.classLocked(b, now)
 		if c == nil {
 			continue
 		}
-		c.noteConflict(now)
+		c.noteConflict(now, q.runs)
 		if c.contested |= b.Contested; c.hotUntil.After(until) {
 			until = c.hotUntil
 		}
@@ -287,10 +292,14 @@ func (q *Queue) Lost(t *Ticket, f *conflict.Footprint, blames []Blame) (keys []K
 			t.wants[i].blamed = t.wants[i].blamed || t.wants[i].class.table == c.table
 		}
 	}
-	q.keepActiveLocked(until)
-
+	if until.After(now) && until.UnixNano() > q.activeUntil.Load() {
+		q.activeUntil.Store(until.UnixNano())
+	}
+	if t.shape != nil {
+		t.shape.noteWaste(limitAfterLoss)
+	}
 	s := q.shapeLocked(t.name)
-	if s.noteWaste(limitAfterLoss); len(f.Writes) > 0 {
+	if len(f.Writes) > 0 {
 		s.lastWrite = s.commits
 	}
 	for _, u := range q.usesLocked(f, now) {
@@ -302,12 +311,6 @@ func (q *Queue) Lost(t *Ticket, f *conflict.Footprint, blames []Blame) (keys []K
 		}
 	}
 	return keys
-}
-
-func (q *Queue) keepActiveLocked(until time.Time) {
-	if at := until.UnixNano(); at > q.activeUntil.Load() {
-		q.activeUntil.Store(at)
-	}
 }
 
 // Outcome is how a run ended.
@@ -326,7 +329,7 @@ func (q *Queue) Leave(t *Ticket, outcome Outcome) {
 	now := time.Now()
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if t.shape != nil {
+	if q.runs++; t.shape != nil {
 		q.learnLocked(t, outcome, now)
 	}
 	q.releaseLocked(t)

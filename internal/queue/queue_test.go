@@ -53,7 +53,7 @@ func play(t *testing.T, hot []conflict.TableID, test func(scene)) {
 
 func (s scene) lose(name string, table conflict.TableID) {
 	t := new(Ticket)
-	s.Enter(t, Request{Name: Name{Given: name}})
+	s.Enter(t, Request{Name: Name{Given: name}, First: new(conflict.Footprint)})
 	s.Lost(t, writes(table, 0), []Blame{{Table: table, By: []conflict.Column{1}, Contested: conflict.AllColumns}})
 	s.Leave(t, Failed)
 }
@@ -95,6 +95,20 @@ func TestNothingWaitsUntilConflictsRecur(t *testing.T) {
 		s.lose("pay", accounts)
 		s.start("pay", writes(accounts, 1))
 		s.start("pay", writes(accounts, 1))
+	})
+}
+
+func TestRareConflictsLeaveTheQueueIdle(t *testing.T) {
+	play(t, nil, func(s scene) {
+		for range 10 {
+			s.lose("pay", accounts)
+			for range warmRuns {
+				s.Leave(s.start("pay", nil), Committed)
+			}
+		}
+		if s.Active() {
+			t.Error("the queue is active")
+		}
 	})
 }
 
