@@ -1,8 +1,26 @@
-// Package metrics shows what unskew does.
+// Package metrics shows what unskew does, to Prometheus and on a live page.
+//
+// Both take a *sql.DB that was opened with the unskew driver, or a *driver.Pool:
+//
+//	prometheus.MustRegister(metrics.NewCollector(db))
+//	http.Handle("/debug/unskew", metrics.NewHandler(db))
+//
+// A handle counts from the moment it is opened, whether or not anything reads the
+// counts. Importing this package registers nothing and starts no goroutine.
+//
+// The package's directory also holds a Grafana dashboard, dashboard.json, and
+// Prometheus alert rules, alerts.yml. docs/observability.md lists the metrics.
 package metrics
 
 import (
-	_ "github.com/prometheus/client_golang/prometheus"
-	_ "github.com/prometheus/client_golang/prometheus/promhttp"
-	_ "github.com/prometheus/client_golang/prometheus/testutil"
+	"database/sql"
+
+	"github.com/unskew/unskew/driver"
 )
+
+//go:generate go run -C generate . ../dashboard.json
+
+// Handle is a database handle of unskew's.
+type Handle interface {
+	*sql.DB | *driver.Pool
+}
