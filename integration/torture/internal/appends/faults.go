@@ -1,0 +1,69 @@
+package appends
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/unskew/unskew/driver"
+	"github.com/unskew/unskew/integration/torture/internal/fault"
+)
+
+// solitude is long enough for a process in auto to go back to process mode.
+const solitude = 1800 * time.Millisecond
+
+// disturb lets the clients work for a moment, and then injects one fault.
+func (r *run) disturb(ctx context.Context) (err error) {
+	r.wait(time.Duration(50+r.random.IntN(150)) * time.Millisecond)
+	if now() >= r.next.Until {
+		return nil
+	}
+	victim, struck := r.random.IntN(len(r.children)), true
+	switch kind := r.random.IntN(16); {
+	case kind < 7:
+		disarm := fault.CutCommit(r.proxy, r.random)
+		r.wait(30 * time.Millisecond)
+		struck = disarm()
+	case kind < 10:
+		struck, err = fault.EndConnection(ctx, r.admin)
+	case kind < 12:
+		struck, err = fault.EndControl(ctx, r.admin)
+	case kind < 14:
+		// The victim may wake up to find that it has lost its seat.
+		process := r.children[victim].process
+		if err := process.Pause(); err != nil {
+			return err
+		}
+		_, err = fault.EndControl(ctx, r.admin)
+		r.wait(200 * time.Millisecond)
+		err = errors.Join(err, process.Resume())
+	case kind < 15 || r.Mode != string(driver.ModeAuto):
+		err = errors.Join(r.kill(victim), r.employAll(ctx))
+	default:
+		for i := range r.children {
+			if i != victim {
+				err = errors.Join(err, r.kill(i))
+			}
+		}
+		r.wait(solitude)
+		err = errors.Join(err, r.employAll(ctx))
+	}
+	if struck {
+		r.totals.Faults++
+	}
+	return err
+}
+
+// wait sleeps, but not past the end of the round.
+func (r *run) wait(d time.Duration) { time.Sleep(min(d, time.Duration(r.next.Until-now()))) }
+
+func (r *run) kill(i int) error {
+	c := r.children[i]
+	r.children[i] = child{}
+	var earlier result
+	select {
+	case earlier = <-c.done:
+	default:
+	}
+	return errors.Join(earlier.err, c.process.Kill(), c.process.Close())
+}

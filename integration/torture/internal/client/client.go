@@ -1,0 +1,91 @@
+// Package client runs statements through either of unskew's adapters, or through
+// plain pgx, behind one interface.
+package client
+
+import (
+	"context"
+	"database/sql"
+	"log/slog"
+	"strconv"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/unskew/unskew/driver"
+	"github.com/unskew/unskew/internal/pgserver"
+)
+
+// These modes are plain pgx at an isolation level. Any other is unskew's.
+const (
+	Serializable   = "serializable"
+	RepeatableRead = "repeatable read"
+)
+
+// Config says how to reach a database.
+type Config struct {
+	DSN, Mode string
+	// Pool chooses a wrapped pgx pool in place of database/sql.
+	Pool        bool
+	Queue       bool
+	Connections int
+}
+
+// Session runs one transaction at a time.
+type Session interface {
+	Do(context.Context, Request) Reply
+}
+
+// Batcher is a session that can send a whole transaction in one round trip.
+type Batcher interface {
+	// Batch returns a reply for each statement, and one for the commit.
+	Batch(context.Context, []Statement) ([]Reply, Reply)
+}
+
+// Handle is a pool of connections.
+type Handle interface {
+	NewSession() Session
+	Close()
+}
+
+// Open returns a handle, which connects when it is first used. The logger may be nil.
+func Open(c Config, logger *slog.Logger) (Handle, error) {
+	if c.Mode == Serializable || c.Mode == RepeatableRead {
+		c.DSN = pgserver.WithParam(c.DSN, "default_transaction_isolation", c.Mode)
+		pool, err := openPool(c)
+		return poolHandle{pool}, err
+	}
+	if logger == nil {
+		logger = slog.New(slog.DiscardHandler)
+	}
+	options := []driver.Option{driver.WithMode(driver.Mode(c.Mode)), driver.WithQueue(c.Queue), driver.WithLogger(logger)}
+	if !c.Pool {
+		connector, err := driver.NewConnector(c.DSN, options...)
+		if err != nil {
+			return nil, err
+		}
+		db := sql.OpenDB(connector)
+		db.SetMaxIdleConns(c.Connections)
+		return sqlHandle{db}, nil
+	}
+	pool, err := openPool(c)
+	if err != nil {
+		return nil, err
+	}
+	wrapped, err := driver.WrapPool(pool, options...)
+	if err != nil {
+		pool.Close()
+		return nil, err
+	}
+	return poolHandle{wrapped}, nil
+}
+
+func openPool(c Config) (*pgxpool.Pool, error) {
+	return pgxpool.New(context.Background(), pgserver.WithParam(c.DSN, "pool_max_conns", strconv.Itoa(c.Connections)))
+}
+
+// WithParams returns dsn with parameters set.
+func WithParams(dsn string, params map[string]string) string {
+	for key, value := range params {
+		dsn = pgserver.WithParam(dsn, key, value)
+	}
+	return dsn
+}
