@@ -68,6 +68,7 @@ func labelVariable(name, query string) *dashboard.QueryVariableBuilder {
 func (p panel) builder() *timeseries.PanelBuilder {
 	b := timeseries.NewPanelBuilder().Title(p.title).Description(p.description).Datasource(datasource).
 		Unit(p.unit).Min(0).Height(8).FillOpacity(10).
+		Tooltip(common.NewVizTooltipOptionsBuilder().Mode(common.TooltipDisplayModeMulti).Sort(common.SortOrderDescending)).
 		Legend(common.NewVizLegendOptionsBuilder().ShowLegend(true).
 			DisplayMode(common.LegendDisplayModeList).Placement(common.LegendPlacementBottom))
 	for i, q := range p.queries {

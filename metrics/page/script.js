@@ -104,8 +104,19 @@ function drawTiles(report) {
 
 const edgeColours = ["violet", "green"];
 const nameOf = (side) => side.transaction || "another transaction";
-const placeOf = (d) => (d.table || "any table") + (d.columns ? ` (${d.columns.join(", ")})` : "");
-const placesOf = (conflict) => [...new Set((conflict.dependencies ?? []).map(placeOf))].join(", ");
+
+// placesOf names each table once, with the columns on which the statements met.
+function placesOf({ dependencies = [] }) {
+  const tables = new Map();
+  for (const { table = "any table", columns = [] } of dependencies) tables.set(table, new Set([...(tables.get(table) ?? []), ...columns]));
+  return [...tables].map(([table, columns]) => (columns.size ? `${table} (${[...columns].join(", ")})` : table)).join(", ");
+}
+
+// distinct keeps one of two dependencies between the same statements.
+function distinct({ dependencies = [] }) {
+  const key = (d) => JSON.stringify([d.from.statement, d.from.call_site, d.to.statement, d.to.call_site]);
+  return [...new Map(dependencies.map((d) => [key(d), d])).values()];
+}
 
 // step is one side of a dependency, as two cells of a grid.
 function step(verb, colour, side) {
@@ -183,7 +194,7 @@ function drawTables(report) {
     ["Count", "number", (row) => number(row.count)],
     ["Transaction", "who", ({ conflict }) => [html("div", "", conflict.transaction), html("small", "", placesOf(conflict))]],
     ["Cause", "", ({ conflict }) => html("span", `pill ${causeColours[conflict.cause] ?? "faint"}`, words(conflict.cause))],
-    ["Statements that met", "", ({ conflict }) => html("div", "steps", ...(conflict.dependencies ?? []).flatMap((d) => stepsOf(d)))],
+    ["Statements that met", "", ({ conflict }) => html("div", "steps", ...distinct(conflict).flatMap((d) => stepsOf(d)))],
   ]));
   show("widest", table(report.widest, [
     ["Statement and reason", "", (row) => [html("div", "", html("code", "", row.statement)), html("small", "", row.reason)]],
