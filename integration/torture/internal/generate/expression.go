@@ -12,10 +12,12 @@ import (
 type writer struct {
 	dice
 	schema *Schema
-	// focus is the table that most of a schedule's statements use, and column its
-	// most used column. Without them, few statements would meet.
-	focus  *table
-	column string
+	// focus is the table that most of a schedule's statements use, column its most
+	// used column, and favourite the index of the most used values. Without them, few
+	// statements would meet.
+	focus     *table
+	column    string
+	favourite int
 	// boundPercent of the values are sent as arguments.
 	boundPercent int
 	args         []client.Arg
@@ -33,7 +35,7 @@ func (s source) isTable() bool { return s.relation == s.table.name }
 
 func (w *writer) source(alias string) source {
 	t := w.focus
-	if w.chance(25) {
+	if w.chance(15) {
 		t = pick(w.dice, w.schema.tables...)
 	}
 	if len(t.aliases) > 0 && w.chance(30) {
@@ -57,7 +59,7 @@ func (w *writer) readable(alias string) source {
 }
 
 func (w *writer) anyColumn() string {
-	if w.chance(45) {
+	if w.chance(60) {
 		return w.column
 	}
 	return pick(w.dice, "id", "id", "a", "a", "b", "ref", "n")
@@ -78,7 +80,11 @@ func (w *writer) kindOf(column string) kind {
 // value is a literal or an argument that suits the column.
 func (w *writer) value(column string) string {
 	k := w.kindOf(column)
-	spelling := pick(w.dice, pick(w.dice, k.values...)...)
+	spellings := k.values[w.favourite%len(k.values)]
+	if w.chance(50) {
+		spellings = pick(w.dice, k.values...)
+	}
+	spelling := pick(w.dice, spellings...)
 	isNull := column != "id" && column != "n" && w.chance(5)
 	var sql string
 	switch bound := w.chance(w.boundPercent); {
@@ -89,7 +95,7 @@ func (w *writer) value(column string) string {
 	case strings.HasPrefix(spelling, "=") && !bound:
 		return literal(spelling)
 	case bound:
-		plain := slices.DeleteFunc(slices.Clone(pick(w.dice, k.values...)), func(s string) bool { return strings.HasPrefix(s, "=") })
+		plain := slices.DeleteFunc(slices.Clone(spellings), func(s string) bool { return strings.HasPrefix(s, "=") })
 		sql = w.bind(client.Arg{Text: pick(w.dice, plain...), As: pick(w.dice, k.goType, k.goType, client.String)})
 	default:
 		sql = literal(spelling)
@@ -168,7 +174,7 @@ func (w *writer) link(x, y source) string {
 
 // output is one or two columns of s, as text.
 func (w *writer) output(s source) string {
-	if w.chance(12) {
+	if w.chance(25) {
 		return s.alias + "::text"
 	}
 	list := fmt.Sprintf("%s.%s::text", s.alias, w.anyColumn())

@@ -53,9 +53,10 @@ type Schedule struct {
 // NewSchedule draws a schedule.
 func (s *Schema) NewSchedule(random *rand.Rand) Schedule {
 	d := dice{random}
-	w := &writer{dice: d, schema: s, focus: pick(d, s.tables...), column: pick(d, "id", "a", "a", "b", "ref", "n")}
+	w := &writer{dice: d, schema: s, focus: pick(d, s.tables...), column: pick(d, "id", "a", "a", "b", "ref", "n"), favourite: d.IntN(seededRows)}
 	schedule := Schedule{Seed: d.IntN(len(s.Seeds))}
-	if d.chance(50) {
+	isEdge := d.chance(60)
+	if isEdge {
 		schedule.Txns = w.edge()
 	} else {
 		for range 2 + d.IntN(Clients-1) {
@@ -67,7 +68,7 @@ func (s *Schema) NewSchedule(random *rand.Rand) Schedule {
 	for i, client := range d.Perm(Clients)[:len(schedule.Txns)] {
 		schedule.Txns[i].Client = client
 		turns := slices.Repeat([]int{i}, schedule.Txns[i].Turns())
-		if lateCommits && len(turns) > 1 && d.chance(80) {
+		if isEdge || lateCommits && len(turns) > 1 && d.chance(80) {
 			turns, last = turns[1:], append(last, i)
 		}
 		schedule.Order = append(schedule.Order, turns...)

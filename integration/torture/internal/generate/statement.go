@@ -104,7 +104,7 @@ func (w *writer) target(x source) string {
 // whether a unique check fails.
 func (w *writer) assignment(x source) string {
 	switch column := w.anyColumn(); {
-	case w.chance(25):
+	case w.chance(15):
 		return "n = " + x.alias + ".n + 1"
 	case column != "id" && x.isTable() && w.chance(8):
 		return column + " = DEFAULT"

@@ -160,6 +160,7 @@ func (r *played) strayError(faults bool) error {
 		case !reply.Failed(), excused[e.txn]:
 		case reply.Conflict(), faults && reply.Lost:
 			excused[e.txn] = true
+		case strings.Contains(reply.Error, "moving row to another partition"): // one that does not belong, under a trigger
 		case !slices.Contains(ownFault, errorClass(reply)):
 			return fmt.Errorf("unexpected error: %s\n%v", reply.Error, r)
 		}
