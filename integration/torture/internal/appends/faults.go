@@ -9,14 +9,20 @@ import (
 	"github.com/unskew/unskew/integration/torture/internal/fault"
 )
 
-// solitude is long enough for a process in auto to go back to process mode.
-const solitude = 1800 * time.Millisecond
+const (
+	// solitude is long enough for a process in auto to go back to process mode.
+	solitude = 1800 * time.Millisecond
+	// meanCalm is how much the journals grow between faults: a few hundred
+	// transactions. By the clock, a slow machine would do nothing but reconnect.
+	meanCalm = 64 << 10
+)
 
 // disturb lets the clients work for a moment, and then injects one fault.
 func (r *run) disturb(ctx context.Context) (err error) {
-	r.wait(time.Duration(50+r.random.IntN(150)) * time.Millisecond)
-	if now() >= r.next.Until {
-		return nil
+	for due := journalBytes(r.next.JournalDir) + r.random.Int64N(2*meanCalm); journalBytes(r.next.JournalDir) < due; {
+		if r.wait(20 * time.Millisecond); now() >= r.next.Until {
+			return nil
+		}
 	}
 	victim, struck := r.random.IntN(len(r.children)), true
 	switch kind := r.random.IntN(16); {

@@ -42,6 +42,17 @@ func (j *journal) add(t history.Txn) error { return j.encoder.Encode(entry{Txn: 
 
 func (j *journal) close() error { return errors.Join(j.buffer.Flush(), j.file.Close()) }
 
+// journalBytes measures the progress of the clients.
+func journalBytes(dir string) (total int64) {
+	files, _ := os.ReadDir(dir) // takeJournals will report a failure
+	for _, f := range files {
+		if info, err := f.Info(); err == nil {
+			total += info.Size()
+		}
+	}
+	return total
+}
+
 // takeJournals reads and removes the journals in dir.
 func takeJournals(dir string) (txns []history.Txn, err error) {
 	files, err := os.ReadDir(dir)
