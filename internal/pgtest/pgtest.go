@@ -76,6 +76,19 @@ func NewDatabase(t testing.TB) string {
 	return db.DSN
 }
 
+// ExampleDatabase is NewDatabase for an example, which has no test to fail.
+func ExampleDatabase() (dsn string, drop func()) {
+	server, err := sharedServer()
+	if err != nil {
+		panic(fmt.Sprintf("this example needs PostgreSQL: %v", err))
+	}
+	db, err := server.NewDatabase(context.Background())
+	if err != nil {
+		panic(err)
+	}
+	return db.DSN, func() { _ = db.Drop() } // closing the server drops it otherwise
+}
+
 // NewServer starts a server for this test alone, which it may stop and restart.
 func NewServer(t testing.TB, options ...pgserver.Option) *pgserver.Server {
 	t.Helper()
