@@ -54,11 +54,10 @@ func (s *Store) Committed(renewed bool) {
 }
 
 // InDoubt reports whether a transaction should read the epoch, rather than fail at
-// its commit over a change that was made before it began. A busy process, which
-// has others open, is mostly spared that.
+// its commit over a change that was made before it began. A busy process would
+// have had some transaction in flight anyway, and is mostly spared that.
 func (s *Store) InDoubt(busy bool) bool {
-	age := time.Since(s.born) - time.Duration(s.confirmed.Load())
-	return age > 3*time.Millisecond && !busy || age > 50*time.Millisecond
+	return !busy || time.Since(s.born)-time.Duration(s.confirmed.Load()) > 50*time.Millisecond
 }
 
 // Check reports whether the guards can be used, and reads their layout if it has changed.

@@ -39,10 +39,10 @@ func (t *Term) Leave(wasCommitting bool) {
 	}
 }
 
-// Busy reports whether several transactions are open.
+// Busy reports whether more than a few transactions are open.
 func (t *Term) Busy() bool {
 	_, open := t.state()
-	return open > 1
+	return open > 3
 }
 
 // Doomed reports whether the term's transactions must fail.
