@@ -38,7 +38,7 @@ func TestHeapStaysWithinTheLimit(t *testing.T) {
 			a.Statement = strings.Repeat(string(key(i)), 300)
 			return a
 		}},
-		"bulk writes": {40, func(i int) Access { return rows(1, points(30_000, 41, i)) }},
+		"bulk writes": {400, func(i int) Access { return rows(1, points(30_000, 401, i)) }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			before := liveHeap()

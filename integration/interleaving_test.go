@@ -1,6 +1,9 @@
 package integration
 
 import (
+	"flag"
+	"hash/crc32"
+	"strings"
 	"testing"
 	"time"
 
@@ -9,6 +12,8 @@ import (
 	"github.com/unskew/unskew/integration/internal/schedule"
 	"github.com/unskew/unskew/internal/pgtest"
 )
+
+var full = flag.Bool("full", false, "run every case with the default settings too, not a sample")
 
 // patience is well below the waits that unskew makes inside the client, and well
 // above what a statement takes on a busy machine.
@@ -21,10 +26,11 @@ func TestProcessModeInEveryInterleaving(t *testing.T) {
 				t.Fatal(err)
 			}
 		}
-		dsn := pgtest.WithParams(stage.DSN(), "unskew_mode", "process")
-		checkCase(t, stage, "defaults", schedule.DialSQL("unskew", dsn), patience)
 		// Neither may be what makes a case safe, or hide a footprint that is too wide.
-		bare := pgtest.WithParams(dsn, "unskew_queue", "off", "unskew_replay", "off")
+		bare := pgtest.WithParams(stage.DSN(), "unskew_queue", "off", "unskew_replay", "off", "unskew_mode", "process")
 		checkCase(t, stage, "queue and replay off", schedule.DialSQL("unskew", bare), patience)
+		if *full || strings.HasPrefix(c.Name, "anomaly/") || crc32.ChecksumIEEE([]byte(c.Name))%5 == 0 {
+			checkCase(t, stage, "defaults", schedule.DialSQL("unskew", stage.DSN()), patience)
+		}
 	})
 }

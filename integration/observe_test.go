@@ -16,7 +16,8 @@ func TestObserveModeReportsAnomaliesAndNothingElse(t *testing.T) {
 	slog.SetLogLoggerLevel(slog.LevelError)
 	defer slog.SetLogLoggerLevel(slog.LevelInfo)
 	chosen := slices.DeleteFunc(cases.All(), func(c schedule.Case) bool {
-		return !slices.Contains([]string{"anomaly/doctors", "anomaly/batch report"}, c.Name) && !(c.MustCommit && strings.HasPrefix(c.Name, "disjoint/"))
+		wanted := c.Name == "anomaly/doctors" || c.Name == "anomaly/batch report" || c.MustCommit && strings.HasPrefix(c.Name, "disjoint/")
+		return !wanted
 	})
 	forEachCase(t, chosen, func(t *testing.T, stage *schedule.Stage, c schedule.Case) {
 		dsn := pgtest.WithParams(stage.DSN(), "unskew_mode", "observe")
