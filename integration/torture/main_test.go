@@ -32,7 +32,7 @@ func openServer(t *testing.T) *pgserver.Server {
 
 func torture(t *testing.T, server *pgserver.Server, args string) (string, error) {
 	t.Helper()
-	s, err := parse(strings.Fields("-seed 1 -workers 1 " + args))
+	s, err := parse(strings.Fields("-seed 1 -workers 1 -clients 4 -sample 0 " + args))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -44,10 +44,10 @@ func torture(t *testing.T, server *pgserver.Server, args string) (string, error)
 func TestOnlyObserveLetsAnomaliesThrough(t *testing.T) {
 	server := openServer(t)
 	someCommitted := regexp.MustCompile(`, [1-9]\d* committed`)
-	for _, mode := range []string{"process -faults", "cluster", "native", "auto -faults", "serializable"} {
+	for _, mode := range []string{"process -faults -sample 10", "cluster", "native", "auto -faults", "serializable"} {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
-			for _, part := range []string{"histories -for 1200ms", "schedules -schedules 60 -sample 30"} {
+			for _, part := range []string{"histories -for 1s", "schedules -schedules 60"} {
 				if out, err := torture(t, server, "-mode "+mode+" -part "+part); err != nil || !someCommitted.MatchString(out) {
 					t.Errorf("%v\n%s", err, out)
 				}
@@ -56,7 +56,7 @@ func TestOnlyObserveLetsAnomaliesThrough(t *testing.T) {
 	}
 	t.Run("observe", func(t *testing.T) {
 		t.Parallel()
-		out, err := torture(t, server, "-mode observe -transactions 100000 -schedules 2000 -sample 0")
+		out, err := torture(t, server, "-mode observe -transactions 100000 -schedules 2000")
 		if !errors.Is(err, errAnomaly) || !strings.Contains(out, "anomaly in a history: G2") || !strings.Contains(out, "anomaly in a schedule") {
 			t.Errorf("got %v, want an anomaly from each part:\n%s", err, out)
 		}

@@ -27,9 +27,11 @@ type writer struct {
 type source struct {
 	table           *table
 	relation, alias string
+	// renaming, if set, is a list of column aliases.
+	renaming string
 }
 
-func (s source) String() string { return s.relation + " AS " + s.alias }
+func (s source) String() string { return s.relation + " AS " + s.alias + s.renaming }
 
 func (s source) isTable() bool { return s.relation == s.table.name }
 
@@ -39,9 +41,9 @@ func (w *writer) source(alias string) source {
 		t = pick(w.dice, w.schema.tables...)
 	}
 	if len(t.aliases) > 0 && w.chance(30) {
-		return source{t, pick(w.dice, t.aliases...), alias}
+		return source{table: t, relation: pick(w.dice, t.aliases...), alias: alias}
 	}
-	return source{t, t.name, alias}
+	return source{table: t, relation: t.name, alias: alias}
 }
 
 // readable is source for a relation that need not be writable.
@@ -52,6 +54,8 @@ func (w *writer) readable(alias string) source {
 		s.relation = w.schema.name("joined")
 	case roll < 4 && s.table.child != "":
 		s.relation = "ONLY " + s.table.name
+	case roll == 5 && s.isTable():
+		s.renaming = " (ref, a, b, id)"
 	case roll == 4:
 		s.relation = Namespace + "." + strings.ToUpper(s.relation)
 	}
@@ -160,6 +164,8 @@ func (w *writer) comparison(s source) string {
 		return fmt.Sprintf(pick(w.dice, "%s LIKE 'a%%'", "lower(%s) = 'b'", "%s::text = 'a'", `%s COLLATE "C" < 'a'`), name)
 	case roll == 15 && s.table.isGenerated && s.isTable():
 		return fmt.Sprintf("%s.g = %s", s.alias, w.value("id"))
+	case roll == 17:
+		return fmt.Sprintf("CASE WHEN %s = %s THEN %s.n > 0 ELSE %[3]s.ref IS NULL END", name, w.value(column), s.alias)
 	case roll == 16:
 		return fmt.Sprintf(pick(w.dice, "%[1]s.id = %[1]s.ref", "%[1]s.id + %[1]s.n = 3", "coalesce(%s.ref, 1) = 1", "%s.id = ANY ('{2,4}')"), s.alias)
 	}

@@ -79,14 +79,17 @@ func (s *Schema) name(stem string) string { return stem + s.suffix }
 func (s *Schema) add(format string, args ...any) { s.DDL = append(s.DDL, fmt.Sprintf(format, args...)) }
 
 func (s *Schema) createTable(d dice, t *table) {
-	columns := fmt.Sprintf("id int NOT NULL, a %s, b %s DEFAULT %s, ref int DEFAULT 2, n int NOT NULL DEFAULT 0",
-		s.a.column, s.b.column, literal(pick(d, s.b.values[0]...)))
+	parts := []string{
+		"id int NOT NULL", "a " + s.a.column, "b " + s.b.column + " DEFAULT " + literal(pick(d, s.b.values[0]...)),
+		"ref int DEFAULT 2", "n int NOT NULL DEFAULT 0",
+	}
 	if t.isGenerated = d.chance(25); t.isGenerated {
-		columns += ", g int GENERATED ALWAYS AS (coalesce(ref, 0) + n) STORED"
+		parts = append(parts, "g int GENERATED ALWAYS AS (coalesce(ref, 0) + n) STORED")
 	}
 	if d.chance(20) {
-		columns += ", CHECK (n + ref < 6)"
+		parts = append(parts, "CONSTRAINT small CHECK (n + ref < 6)")
 	}
+	columns := strings.Join(parts, ", ")
 	if t.partitioned = d.chance(25); t.partitioned {
 		way := pick(d,
 			[3]string{"RANGE", "FOR VALUES FROM (MINVALUE) TO (3)", "DEFAULT"},
@@ -95,7 +98,9 @@ func (s *Schema) createTable(d dice, t *table) {
 		s.add("CREATE TABLE %s (%s) PARTITION BY %s (id)", t.name, columns, way[0])
 		for i, bound := range way[1:] {
 			partition := fmt.Sprintf("%s_part%d", t.name, i)
-			s.add("CREATE TABLE %s PARTITION OF %s %s", partition, t.name, bound)
+			s.add("CREATE TABLE %s (%s)", partition, strings.Join(parts, ", "))
+			s.add("ALTER TABLE %s ATTACH PARTITION %s %s", t.name, partition, bound)
+			slices.Reverse(parts) // a partition's columns need not be in its parent's order
 			t.aliases = append(t.aliases, partition)
 		}
 		return
@@ -119,6 +124,9 @@ func (s *Schema) addKeys(d dice, t *table) {
 		s.add("ALTER TABLE %s ADD PRIMARY KEY (id)", t.name)
 		t.arbiters = append(t.arbiters, "(id)")
 	}
+	if !t.partitioned && d.chance(8) {
+		s.add("CREATE UNIQUE INDEX ON %s ((id %% 3))", t.name)
+	}
 	referable := false
 	if t.uniqueA = !t.partitioned && d.chance(50); t.uniqueA {
 		switch d.IntN(6) {
@@ -141,7 +149,9 @@ func (s *Schema) addKeys(d dice, t *table) {
 		return
 	}
 	parent := pick(d, s.tables...)
-	action := func() string { return pick(d, "CASCADE", "CASCADE", "SET NULL", "NO ACTION", "RESTRICT") }
+	action := func() string {
+		return pick(d, "CASCADE", "CASCADE", "SET NULL", "SET DEFAULT", "NO ACTION", "RESTRICT")
+	}
 	rules := fmt.Sprintf("ON DELETE %s ON UPDATE %s%s", action(), action(), pick(d, "", "", "", " INITIALLY DEFERRED"))
 	switch {
 	case parent.child != "":
@@ -183,8 +193,8 @@ func (s *Schema) addTrigger(d dice) {
 	order := d.Perm(len(s.tables))
 	on, other := s.tables[order[0]], s.tables[order[1]]
 	key := pick(d, "id", "a", "ref")
-	create, when, body := "TRIGGER", "", ""
-	switch d.IntN(7) {
+	create, each, when, body := "TRIGGER", "FOR EACH ROW", "", ""
+	switch d.IntN(8) {
 	case 0:
 		when, body = "BEFORE INSERT OR UPDATE", fmt.Sprintf("NEW.n := (SELECT count(*) FROM %s WHERE %s = NEW.%[2]s)", other.name, key)
 	case 1:
@@ -192,20 +202,19 @@ func (s *Schema) addTrigger(d dice) {
 	case 2:
 		when, body = "AFTER UPDATE OR DELETE", fmt.Sprintf("UPDATE %s SET n = n + 1 WHERE %s = OLD.%[2]s", other.name, key)
 	case 3:
-		create, when = "CONSTRAINT TRIGGER", "AFTER INSERT OR UPDATE"
+		create, each, when = "CONSTRAINT TRIGGER", "INITIALLY DEFERRED FOR EACH ROW", "AFTER INSERT OR UPDATE"
 		body = fmt.Sprintf("UPDATE %s SET n = n + 1 WHERE %s = NEW.%[2]s", other.name, key)
 	case 4:
 		when = "BEFORE INSERT OR UPDATE"
 		body = fmt.Sprintf("IF EXISTS (SELECT FROM %s WHERE %s = NEW.%[2]s AND n > 1) THEN RETURN NULL; END IF", other.name, key)
+	case 5:
+		each, when = "REFERENCING NEW TABLE AS added FOR EACH STATEMENT", "AFTER INSERT"
+		body = fmt.Sprintf("DELETE FROM %s WHERE %s IN (SELECT %[2]s FROM added)", other.name, key)
 	default:
 		return
 	}
-	timing := ""
-	if create != "TRIGGER" {
-		timing = " INITIALLY DEFERRED"
-	}
 	s.add("CREATE FUNCTION %s() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN %s; RETURN NEW; END $$", s.name("fire"), body)
-	s.add("CREATE %s fire %s ON %s%s FOR EACH ROW EXECUTE FUNCTION %s()", create, when, on.name, timing, s.name("fire"))
+	s.add("CREATE %s fire %s ON %s %s EXECUTE FUNCTION %s()", create, when, on.name, each, s.name("fire"))
 }
 
 // seed returns rows that meet every constraint, to be inserted with triggers off.

@@ -21,7 +21,7 @@ func (w *writer) write() client.Statement { return w.statement(w.modification) }
 
 func (w *writer) query() string {
 	x, y := w.readable("x"), w.readable("y")
-	switch w.IntN(22) {
+	switch w.IntN(24) {
 	case 0, 1, 2:
 		aggregate := pick(w.dice, "count(*)", "sum(x.n)", "count(DISTINCT x.a)", "max(x.id)", "count(x.b)")
 		return fmt.Sprintf("SELECT %s FROM %v WHERE %s%s", aggregate, x, w.predicate(x, 2), pick(w.dice, "", "", " GROUP BY x.ref", " GROUP BY x.a HAVING count(*) > 1"))
@@ -40,11 +40,13 @@ func (w *writer) query() string {
 	case 9:
 		return fmt.Sprintf("SELECT x.n, x.id FROM %v WHERE %s ORDER BY 1 %s, 2 LIMIT 1", x, w.predicate(x, 1), pick(w.dice, "ASC", "DESC"))
 	case 10:
-		outer := source{x.table, "c", "c"}
+		outer := source{table: x.table, relation: "c", alias: "c"}
 		return fmt.Sprintf("WITH c AS (SELECT * FROM %v WHERE %s) SELECT %s FROM c WHERE %s", x, w.comparison(x), w.output(outer), w.comparison(outer))
 	case 11:
 		// The outer condition must not narrow what the window or the limit reads.
-		inner := pick(w.dice, "SELECT id, sum(n) OVER () AS n FROM %v", "SELECT id, n FROM %v ORDER BY n, id LIMIT 2", "SELECT ref AS id, count(*) AS n FROM %v GROUP BY ref")
+		inner := pick(w.dice, "SELECT id, sum(n) OVER () AS n FROM %v", "SELECT id, n FROM %v ORDER BY n, id LIMIT 2",
+			"SELECT ref AS id, count(*) AS n FROM %v GROUP BY ref", "SELECT coalesce(ref, 1) AS id, count(*) AS n FROM %v GROUP BY ROLLUP (ref)",
+			"SELECT DISTINCT ON (ref) id, n FROM %v ORDER BY ref, n, id")
 		return fmt.Sprintf("SELECT c.n FROM ("+inner+") AS c WHERE c.id = %s", x, w.value("id"))
 	case 12:
 		return fmt.Sprintf("SELECT %s(%s)", w.schema.name("total"), w.typed("id"))
@@ -52,6 +54,8 @@ func (w *writer) query() string {
 		return fmt.Sprintf("SELECT EXISTS (SELECT FROM %v WHERE %s)::int", x, w.predicate(x, 2))
 	case 14:
 		return fmt.Sprintf("SELECT x.id, l.total FROM %v, LATERAL (SELECT count(*) AS total FROM %v WHERE %s) AS l WHERE %s", x, y, w.link(x, y), w.comparison(x))
+	case 15:
+		return fmt.Sprintf("WITH RECURSIVE c (id) AS (SELECT %s UNION SELECT x.ref FROM %v JOIN c ON x.id = c.id) SELECT id FROM c", w.typed("id"), x)
 	}
 	return fmt.Sprintf("SELECT %s FROM %v WHERE %s", w.output(x), x, w.predicate(x, 2))
 }
@@ -82,6 +86,7 @@ func (w *writer) modification() (sql string, isQuery bool) {
 	case roll == 29:
 		return fmt.Sprintf("SELECT %s(%s, %s)", w.schema.name("act"), w.typed("id"), w.typed("a")), true
 	case roll == 30 && w.schema.features.Merge:
+		x.relation = x.table.name
 		return fmt.Sprintf("MERGE INTO %s AS x USING (SELECT %s AS k) AS m ON x.id = m.k WHEN MATCHED AND x.n > 1 THEN DELETE "+
 			"WHEN MATCHED THEN UPDATE SET %s WHEN NOT MATCHED THEN INSERT (id, a) VALUES (m.k, %s)", x.table.name, w.typed("id"), w.assignment(x), w.value("a")), false
 	default:
@@ -106,6 +111,10 @@ func (w *writer) assignment(x source) string {
 	switch column := w.anyColumn(); {
 	case w.chance(15):
 		return "n = " + x.alias + ".n + 1"
+	case w.chance(5):
+		return fmt.Sprintf("(b, n) = (%s, %s)", w.value("b"), w.value("n"))
+	case column == "ref" && x.isTable() && !x.table.uniqueA && w.chance(30):
+		return "ref = " + x.alias + pick(w.dice, ".id", ".ref + 1")
 	case column != "id" && x.isTable() && w.chance(8):
 		return column + " = DEFAULT"
 	default:
