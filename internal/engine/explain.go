@@ -61,7 +61,11 @@ func (s *Session) causeOf(raw, e *pgconn.PgError, kind setback, why purpose) tel
 }
 
 func causeOfRefusal(found *conflict.Conflict) telemetry.Cause {
-	if found.Cause == conflict.StaleProbe {
+	switch edge := found.Edges[0]; {
+	case found.Cause != conflict.StaleProbe:
+	case edge.Read.Table == conflict.AllTables || edge.Write.Table == conflict.AllTables:
+		return telemetry.WidenedStatement
+	default:
 		return telemetry.StaleProbe
 	}
 	return telemetry.DangerousStructure

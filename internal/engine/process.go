@@ -8,6 +8,7 @@ import (
 
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/stmt"
+	"github.com/unskew/unskew/internal/telemetry"
 )
 
 // processMode relies on the certifier, which sees every transaction.
@@ -83,8 +84,11 @@ func (processMode) certify(s *Session) error {
 	for _, edge := range s.db.certifier.Overwritten(tx.txn, conflict.Footprint{Reads: footprint.Reads}) {
 		tx.upgrades = append(tx.upgrades, edge.Read)
 	}
-	if tx.refusal = found; found.Cause == conflict.StaleProbe {
+	switch tx.refusal = found; causeOfRefusal(found) {
+	case telemetry.StaleProbe:
 		return newConflict("a concurrent change to a key that a constraint checked")
+	case telemetry.WidenedStatement:
+		return newConflict("a concurrent write, and a statement that may touch any table")
 	}
 	return newConflict("read/write dependencies among transactions")
 }

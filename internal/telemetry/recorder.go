@@ -31,7 +31,9 @@ type Cause string
 const (
 	DangerousStructure Cause = "dangerous_structure"
 	StaleProbe         Cause = "stale_constraint_check"
-	ConcurrentWrite    Cause = "concurrent_write"
+	// WidenedStatement is a StaleProbe that only the widest footprint suggests.
+	WidenedStatement Cause = "widened_statement"
+	ConcurrentWrite  Cause = "concurrent_write"
 	// ChangedRead and GuardCollision belong to cluster mode.
 	ChangedRead    Cause = "changed_read"
 	GuardCollision Cause = "guard_collision"

@@ -40,6 +40,7 @@ const latency = millisPerCommit((s) => s.latency_seconds);
 const causeColours = {
   dangerous_structure: "red", changed_read: "red", server_refusal: "red",
   concurrent_write: "amber", guard_collision: "violet", stale_constraint_check: "violet",
+  widened_statement: "violet",
   duplicate_key: "green", deadlock: "blue",
 };
 
