@@ -87,11 +87,18 @@ func (w *writer) edge() []Txn {
 	flag := w.schema.name("flag")
 	raise := Step{Statement: client.Statement{SQL: "UPDATE " + flag + " SET up = 1 WHERE id = 1"}}
 	look := Step{Statement: client.Statement{SQL: "SELECT up FROM " + flag + " WHERE id = 1", Query: true}}
+	second, readsByWriting := *w, w.chance(40)
+	if len(w.schema.reaches) > 0 && w.chance(40) {
+		r := pick(w.dice, w.schema.reaches...)
+		if w.focus, w.column, second.focus, second.column = r.to, r.column, r.from, r.column; readsByWriting {
+			w.focus, second.focus = r.from, r.to
+		}
+	}
 	reader := Step{Statement: w.read()}
-	if w.chance(40) {
+	if readsByWriting {
 		reader = Step{w.write(), pick(w.dice, None, Caught, Undone)}
 	}
-	return []Txn{{Steps: []Step{reader, raise}}, {Steps: []Step{look, {Statement: w.write()}}}}
+	return []Txn{{Steps: []Step{reader, raise}}, {Steps: []Step{look, {Statement: second.write()}}}}
 }
 
 func (w *writer) txn() Txn {

@@ -32,6 +32,13 @@ type Schema struct {
 	suffix   string
 	a, b     kind
 	tables   []*table
+	reaches  []reach
+}
+
+// reach says that a write to one table does hidden work on a column of another.
+type reach struct {
+	from, to *table
+	column   string
 }
 
 type table struct {
@@ -157,8 +164,10 @@ func (s *Schema) addKeys(d dice, t *table) {
 	case parent.child != "":
 	case slices.Contains(parent.arbiters, "(a)") && (referable || d.chance(50)):
 		s.add("ALTER TABLE %s ADD FOREIGN KEY (a) REFERENCES %s (a) %s", t.name, parent.name, rules)
+		s.reaches = append(s.reaches, reach{parent, t, "a"})
 	case parent.keyed:
 		s.add("ALTER TABLE %s ADD FOREIGN KEY (ref) REFERENCES %s (id) %s", t.name, parent.name, rules)
+		s.reaches = append(s.reaches, reach{parent, t, "ref"})
 	}
 }
 
@@ -213,6 +222,7 @@ func (s *Schema) addTrigger(d dice) {
 	default:
 		return
 	}
+	s.reaches = append(s.reaches, reach{on, other, key}, reach{on, other, "n"})
 	s.add("CREATE FUNCTION %s() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN %s; RETURN NEW; END $$", s.name("fire"), body)
 	s.add("CREATE %s fire %s ON %s %s EXECUTE FUNCTION %s()", create, when, on.name, each, s.name("fire"))
 }
