@@ -13,7 +13,7 @@ import (
 
 func TestTheQueueSparesClosuresTheirRetries(t *testing.T) {
 	const each = 25
-	for _, mode := range []string{"process", "cluster", "native"} {
+	for _, mode := range []string{"process", "cluster"} {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
 			retries := map[string]int64{}

@@ -43,6 +43,14 @@ END $$;
 CREATE TRIGGER announce BEFORE INSERT ON events FOR EACH ROW EXECUTE FUNCTION announce();
 `
 
+// keepRowOrder stops VACUUM, after which new rows would fill gaps among the old.
+const keepRowOrder = `;
+DO $$ DECLARE t regclass; BEGIN
+	FOR t IN SELECT oid FROM pg_class WHERE relkind = 'r' AND relnamespace = 'public'::regnamespace LOOP
+		EXECUTE format('ALTER TABLE %s SET (autovacuum_enabled = off)', t);
+	END LOOP;
+END $$`
+
 const reset = `
 DELETE FROM owners; DELETE FROM items; DELETE FROM events;
 SELECT setval('items_id_seq', 10);
@@ -73,7 +81,7 @@ func compare(t *testing.T, extraSchema string, work func(*recorder)) {
 		t.Fatal(err)
 	}
 	defer plain.Close(ctx)
-	if _, err := plain.Exec(ctx, schema+extraSchema); err != nil {
+	if _, err := plain.Exec(ctx, schema+extraSchema+keepRowOrder); err != nil {
 		t.Fatal(err)
 	}
 	// An open handle saves each run from loading the catalog again.

@@ -47,7 +47,7 @@ func TestOnlyObserveLetsAnomaliesThrough(t *testing.T) {
 	for _, mode := range []string{"process -faults -sample 10", "cluster", "native", "auto -faults", "serializable"} {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
-			for _, part := range []string{"histories -for 1s", "schedules -schedules 60"} {
+			for _, part := range []string{"histories -transactions 400", "schedules -schedules 60"} {
 				if out, err := torture(t, server, "-mode "+mode+" -part "+part); err != nil || !someCommitted.MatchString(out) {
 					t.Errorf("%v\n%s", err, out)
 				}
