@@ -49,7 +49,7 @@ var mutations = []mutation{
 	{"guards: with no key, a reader locks everything", guard + "plan.go", "return appendOnce(ids, everything)", "return append(ids, rowCount-1)", guardTests},
 	{"guards: a key serves only the columns that it watches", guard + "layout.go", "columns&^conflict.Columns(k.Watched) == 0", "true", guardTests},
 	{"guards: an absent unique key is guarded", guard + "sql.go", `equals + strconv.Itoa(count) +`, `" <= " + strconv.Itoa(count) +`, clusterTests},
-	{"guards: a writer's epoch must be current", guard + "sql.go", `" OR epoch" + equals + "$2)`, `" OR true OR epoch" + equals + "$2)`, clusterTests},
+	{"guards: a writer's epoch must be current", guard + "sql.go", `" OR epoch" + equals + "$2)`, `" OR true OR epoch" + equals + "$2)`, guardTests},
 	{"guards: a short count is an error", guard + "sql.go", `") AS locked)" + equals +`, `") AS locked) <= " +`, clusterTests},
 	{"guards: a check that escaped its locks is guarded", engine + "cluster.go", "work.Probes = footprint.Probes", "", clusterTests},
 
