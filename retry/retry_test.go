@@ -140,6 +140,10 @@ func TestDeadlockIsRetried(t *testing.T) {
 			meet := sync.OnceFunc(func() { holding.Done(); holding.Wait() })
 			done.Go(func() {
 				err := retry.Tx(f.Context(), f.db, serializable, func(tx *sql.Tx) error {
+					// A read of what it loses over keeps unskew from hiding the deadlock by a replay.
+					if err := exec(tx, "SELECT sum(n) FROM counter"); err != nil {
+						return err
+					}
 					for _, id := range ids {
 						_, err := tx.Exec("UPDATE counter SET n = n + 1 WHERE id = $1", id)
 						meet()

@@ -202,7 +202,8 @@ func (s *Schema) addTrigger(d dice) {
 	order := d.Perm(len(s.tables))
 	on, other := s.tables[order[0]], s.tables[order[1]]
 	key := pick(d, "id", "a", "ref")
-	create, each, when, body := "TRIGGER", "FOR EACH ROW", "", ""
+	create, each := "TRIGGER", "FOR EACH ROW"
+	var when, body string
 	switch d.IntN(8) {
 	case 0:
 		when, body = "BEFORE INSERT OR UPDATE", fmt.Sprintf("NEW.n := (SELECT count(*) FROM %s WHERE %s = NEW.%[2]s)", other.name, key)

@@ -173,7 +173,7 @@ func errorClass(r client.Reply) string { return r.Code[:min(2, len(r.Code))] }
 func (r *played) String() string {
 	var b strings.Builder
 	for _, e := range r.trace {
-		fmt.Fprintf(&b, "  %c: %s", 'A'+e.txn, [...]string{e.Statement.String(), "BEGIN", "BEGIN READ ONLY", "COMMIT", "ROLLBACK"}[e.Action])
+		fmt.Fprintf(&b, "  %c: %s", 'A'+e.txn, [...]string{e.String(), "BEGIN", "BEGIN READ ONLY", "COMMIT", "ROLLBACK"}[e.Action])
 		switch {
 		case e.reply.Failed():
 			b.WriteString("  -> " + e.reply.Error)
