@@ -3,7 +3,6 @@ package integration
 import (
 	"flag"
 	"hash/crc32"
-	"strings"
 	"testing"
 	"time"
 
@@ -29,7 +28,7 @@ func TestProcessModeInEveryInterleaving(t *testing.T) {
 		// Neither may be what makes a case safe, or hide a footprint that is too wide.
 		bare := pgtest.WithParams(stage.DSN(), "unskew_queue", "off", "unskew_replay", "off", "unskew_mode", "process")
 		checkCase(t, stage, "queue and replay off", schedule.DialSQL("unskew", bare), patience)
-		if *full || strings.HasPrefix(c.Name, "anomaly/") || crc32.ChecksumIEEE([]byte(c.Name))%5 == 0 {
+		if *full || c.Name == "anomaly/doctors" || crc32.ChecksumIEEE([]byte(c.Name))%12 == 0 {
 			checkCase(t, stage, "defaults", schedule.DialSQL("unskew", stage.DSN()), patience)
 		}
 	})

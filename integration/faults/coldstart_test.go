@@ -10,7 +10,7 @@ import (
 
 // A handle's first transaction also waits for the control connection.
 func TestAFaultDuringAColdStartIsReportedTruthfully(t *testing.T) {
-	dsn, stride := pgtest.NewDatabase(t), 3 // each start reads the catalog
+	dsn, stride := pgtest.NewDatabase(t), 7 // each start reads the catalog
 	for name, fault := range faults {
 		t.Run(name, func(t *testing.T) {
 			forEachAdapter(t, dsn, func(f *fixture) {

@@ -11,6 +11,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
@@ -191,6 +192,8 @@ type tally struct {
 // clientsPerProcess is shared among the workloads.
 const clientsPerProcess = 3
 
+const linger = 20 * time.Millisecond
+
 var (
 	startLoad = remote.Register("start load", func(ctx context.Context, names []string) (none, error) {
 		app.mu.Lock()
@@ -222,7 +225,9 @@ func runClient(ctx context.Context, w workload.Workload, client int) {
 	for !app.stopping.Load() {
 		txn := generator.Next()
 		err := app.handle.Load().run(ctx, func(ctx context.Context, q workload.Querier) error {
-			if err := txn(ctx, q); err != nil || w.Name != receipted {
+			err := txn(ctx, q)
+			// Transactions overlap as much as at full speed, and the cores are left to other tests.
+			if time.Sleep(linger); err != nil || w.Name != receipted {
 				return err
 			}
 			return q.Exec(ctx, "INSERT INTO receipts VALUES ($1)", os.Getpid())

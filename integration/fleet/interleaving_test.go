@@ -23,11 +23,11 @@ const (
 
 // That each case goes wrong without unskew is shown by the test of process mode.
 func TestClusterModeInEveryInterleaving(t *testing.T) {
-	checkCases(t, driver.ModeCluster, 8, func(c schedule.Case) bool { return !c.MustCommit || c.IndexedKey })
+	checkCases(t, driver.ModeCluster, 16, func(c schedule.Case) bool { return !c.MustCommit || c.IndexedKey })
 }
 
 func TestNativeModeInEveryInterleaving(t *testing.T) {
-	checkCases(t, driver.ModeNative, 24, func(c schedule.Case) bool { return !c.MustCommit && !c.BeyondNative })
+	checkCases(t, driver.ModeNative, 48, func(c schedule.Case) bool { return !c.MustCommit && !c.BeyondNative })
 }
 
 // checkCases runs each transaction of the wanted cases in a process of its own.

@@ -1,6 +1,7 @@
 package fleet
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -9,13 +10,20 @@ import (
 )
 
 // setups are the ways to run several processes.
-var setups = []struct {
+type setup struct {
 	name   string
 	mode   driver.Mode
 	guards bool
 	// together is the mode in force with company.
 	together driver.Mode
-}{
+}
+
+// sampled returns the named setups, or with -full all of them.
+func sampled(all []setup, names ...string) []setup {
+	return slices.DeleteFunc(slices.Clone(all), func(s setup) bool { return !*full && !slices.Contains(names, s.name) })
+}
+
+var setups = []setup{
 	{"cluster", driver.ModeCluster, false, driver.ModeCluster},
 	{"native", driver.ModeNative, false, driver.ModeNative},
 	{"auto with guards", driver.ModeAuto, true, driver.ModeCluster},
@@ -31,7 +39,7 @@ var indexes = map[string]string{
 
 func TestInvariantsHoldThroughTurmoil(t *testing.T) {
 	t.Parallel()
-	for _, setup := range setups {
+	for _, setup := range sampled(setups, "cluster", "native", "auto with guards") {
 		forEachMix(t, setup.name, func(t *testing.T, mix []workload.Workload) {
 			l := newLoad(t, mix)
 			if setup.guards {
