@@ -80,12 +80,12 @@ func (a *arena) measure(ctx context.Context, c contender, round int) (r result, 
 	if err != nil {
 		return r, fmt.Errorf("%s on %s: %w", c.Name, a.workload.Name, err)
 	}
-	if t.Commits == 0 {
-		return r, fmt.Errorf("%s committed nothing on %s in %v", c.Name, a.workload.Name, a.duration)
+	if len(t.Latencies) == 0 {
+		return r, fmt.Errorf("%s ran nothing on %s in %v", c.Name, a.workload.Name, a.duration)
 	}
 	slices.Sort(t.Latencies)
 	r = result{
-		throughput: float64(t.Commits) / a.duration.Seconds(), retries: float64(t.Retries) / float64(t.Commits),
+		throughput: float64(t.Commits) / a.duration.Seconds(), retries: float64(t.Retries) / float64(max(t.Commits, 1)),
 		p50: t.Latencies[len(t.Latencies)/2], p99: t.Latencies[len(t.Latencies)*99/100],
 	}
 	return r, withConn(ctx, db.DSN, func(conn *pgx.Conn) error {

@@ -11,7 +11,6 @@ import (
 	"github.com/unskew/unskew/internal/guard"
 	"github.com/unskew/unskew/internal/queue"
 	"github.com/unskew/unskew/internal/stmt"
-	"github.com/unskew/unskew/internal/telemetry"
 )
 
 const (
@@ -86,11 +85,7 @@ func (s *Session) study(e *pgconn.PgError, c *command, failed request) (l loss) 
 			l.blames = nil // the keys just armed may be cure enough
 		}
 	case len(f.Writes) > writes && !isServerVerdict(e):
-		// Locking these rows first reverses the order in which its like lock them, and
-		// invites deadlocks. So that is left for one that is starving.
-		if l.bothWrote, l.readsHold = true, true; tx.lessons.losses >= 2*lossesBeforeAlone {
-			tx.upgrades = f.Reads[reads:]
-		}
+		tx.upgrades, l.bothWrote, l.readsHold = f.Reads[reads:], true, true
 		for _, write := range f.Writes[writes:] {
 			guess(write, write)
 			l.readsHold = l.readsHold && !slices.ContainsFunc(f.Reads[:reads], write.Overlaps)
@@ -164,6 +159,6 @@ func (s *Session) learn(l *loss, failed request) {
 		tx.lessons.upgrades = all[:min(len(all), maxUpgrades)]
 	}
 	if tx.place.taken {
-		tx.lessons.keys = s.db.queue.Lost(&s.ticket, &l.footprint, l.blames, tx.tally.cause == telemetry.ServerRefusal)
+		tx.lessons.keys = s.db.queue.Lost(&s.ticket, &l.footprint, l.blames)
 	}
 }

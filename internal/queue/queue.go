@@ -117,7 +117,7 @@ func (q *Queue) Enter(t *Ticket, r Request) {
 	defer q.mu.Unlock()
 	t.name, t.shape, t.restarts, t.remote, t.fragile = r.Name, nil, 0, r.Remote, r.Fragile
 	t.alone, t.lease = r.Alone > 0, max(r.Alone, minLease)
-	if r.First != nil && now.After(q.shapeLocked(r.Name).asideUntil) {
+	if r.First != nil {
 		t.shape = q.shapeLocked(r.Name)
 		t.lease, t.values = max(t.lease, t.shape.lease()), appendValues(t.values[:0], r.First)
 		q.predictLocked(t, r, now)
@@ -269,9 +269,9 @@ func (q *Queue) Touch(t *Ticket, f *conflict.Footprint, mayRestart func() bool) 
 	return true
 }
 
-// Lost learns from a run that lost a conflict, before it leaves. refused marks
-// SERIALIZABLE's own verdict. It returns the keys in the run's footprint.
-func (q *Queue) Lost(t *Ticket, f *conflict.Footprint, blames []Blame, refused bool) (keys []Key) {
+// Lost learns from a run that lost a conflict, before it leaves. It returns the
+// keys in its footprint.
+func (q *Queue) Lost(t *Ticket, f *conflict.Footprint, blames []Blame) (keys []Key) {
 	now := time.Now()
 	q.mu.Lock()
 	defer q.mu.Unlock()
@@ -297,9 +297,6 @@ func (q *Queue) Lost(t *Ticket, f *conflict.Footprint, blames []Blame, refused b
 	}
 	if t.shape != nil {
 		t.shape.noteWaste(limitAfterLoss)
-		if refused && (t.shape.limit < noLimit/2 || slices.ContainsFunc(t.wants, func(w want) bool { return w.held })) {
-			t.shape.noteRefusal(now)
-		}
 	}
 	s := q.shapeLocked(t.name)
 	if len(f.Writes) > 0 {

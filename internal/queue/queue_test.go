@@ -54,7 +54,7 @@ func play(t *testing.T, hot []conflict.TableID, test func(scene)) {
 func (s scene) lose(name string, table conflict.TableID) {
 	t := new(Ticket)
 	s.Enter(t, Request{Name: Name{Given: name}, First: new(conflict.Footprint)})
-	s.Lost(t, writes(table, 0), []Blame{{Table: table, By: []conflict.Column{1}, Contested: conflict.AllColumns}}, false)
+	s.Lost(t, writes(table, 0), []Blame{{Table: table, By: []conflict.Column{1}, Contested: conflict.AllColumns}})
 	s.Leave(t, Failed)
 }
 
@@ -203,18 +203,6 @@ func TestAShapeThatKeepsLosingIsLimited(t *testing.T) {
 		s.start("another shape", writes(wallets, 3))
 		s.Leave(first, Committed)
 		s.wantIn(second)
-	})
-}
-
-func TestTheQueueStandsAsideIfTheServerRefusesAnyway(t *testing.T) {
-	play(t, both, func(s scene) {
-		for id := range 20 {
-			run := s.start("pay", writes(accounts, id))
-			s.Lost(run, writes(accounts, id), nil, true)
-			s.Leave(run, Failed)
-		}
-		s.start("pay", writes(accounts, 1))
-		s.start("pay", writes(accounts, 1))
 	})
 }
 

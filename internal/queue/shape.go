@@ -8,7 +8,6 @@ import (
 )
 
 const (
-	refusalWindow = 64
 	maxShapes     = 4096
 	maxPredictors = 8
 	maxValues     = 16
@@ -46,9 +45,6 @@ type shape struct {
 	limit   float64
 	// lossRate keeps a rare loss from starting a limit.
 	lossRate share
-	// refusals is how often the server refuses a run that the queue held back.
-	refusals   share
-	asideUntil time.Time
 }
 
 // predictor says that a key's values are some of the first statement's.
@@ -89,23 +85,12 @@ func (s *shape) full() bool { return s.running >= int(s.limit) }
 func (s *shape) noteCommit() {
 	s.commits++
 	s.lossRate.observe(false, 16)
-	s.refusals.observe(false, refusalWindow)
 	s.divergence.observe(false, 256) // so that starting again gets another try
 	growth := limitAfterCommit
 	if s.lossRate < 0.05 {
 		growth = limitAfterCalm // whatever caused the losses has gone
 	}
 	s.limit = min(s.limit*growth, noLimit)
-}
-
-// noteRefusal has the queue stand aside if SERIALIZABLE refuses the shape's runs
-// whatever their keys, as it does on small tables. Only running them nearly one at
-// a time would help, and a retry loop's backoff does that at less cost.
-func (s *shape) noteRefusal(now time.Time) {
-	const futile, spell = 0.15, 30 * time.Second
-	if s.refusals.observe(true, refusalWindow); s.refusals > futile {
-		s.asideUntil, s.refusals, s.limit = now.Add(spell), futile/2, noLimit
-	}
 }
 
 func (s *shape) noteWaste(factor float64) {
