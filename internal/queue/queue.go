@@ -257,7 +257,7 @@ func (q *Queue) Touch(t *Ticket, f *conflict.Footprint, mayRestart func() bool) 
 		return false
 	}
 	t.restarts++
-	s.noteWaste(limitAfterRestart)
+	s.limit.noteRestart(s.running)
 	for i := range t.wants {
 		t.wants[i].late = false
 	}
@@ -296,7 +296,7 @@ func (q *Queue) Lost(t *Ticket, f *conflict.Footprint, blames []Blame) (keys []K
 		q.activeUntil.Store(until.UnixNano())
 	}
 	if t.shape != nil {
-		t.shape.noteWaste(limitAfterLoss)
+		t.shape.limit.noteLoss(t.shape.running)
 	}
 	s := q.shapeLocked(t.name)
 	if len(f.Writes) > 0 {
@@ -346,7 +346,7 @@ func (q *Queue) learnLocked(t *Ticket, outcome Outcome, now time.Time) {
 		s.divergence.observe(outcome == Diverged, 16)
 	}
 	if committed {
-		s.noteCommit()
+		s.noteCommit(now)
 		if q.clock++; t.running {
 			s.noteHold(now.Sub(t.admitted))
 		}

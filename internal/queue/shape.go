@@ -18,17 +18,6 @@ const (
 	maxLease = time.Second
 )
 
-// The limit moves by these factors, and so settles where a shape loses a quarter
-// of its runs, or starts half of them again. A lower limit would waste less, but
-// leave the server idle when round trips are slow.
-const (
-	limitAfterCommit  = 1.005
-	limitAfterCalm    = 1.1
-	limitAfterRestart = 0.99
-	limitAfterLoss    = 0.985
-	noLimit           = 1024
-)
-
 // shape is what has been learnt of the transactions that start alike.
 type shape struct {
 	// commits starts past memory, so that what was never written seems long ago.
@@ -42,9 +31,7 @@ type shape struct {
 	hold       time.Duration // a moving average
 
 	running int
-	limit   float64
-	// lossRate keeps a rare loss from starting a limit.
-	lossRate share
+	limit   limit
 }
 
 // predictor says that a key's values are some of the first statement's.
@@ -60,7 +47,7 @@ func (q *Queue) shapeLocked(name Name) *shape {
 		if q.shapes == nil || len(q.shapes) >= maxShapes {
 			q.shapes = map[Name]*shape{}
 		}
-		s = &shape{commits: memory, wrote: map[*class]uint64{}, limit: noLimit}
+		s = &shape{commits: memory, wrote: map[*class]uint64{}, limit: newLimit()}
 		q.shapes[name] = s
 	}
 	return s
@@ -80,24 +67,12 @@ func (s *shape) lease() time.Duration { return min(max(8*s.hold, minLease), maxL
 
 func (s *shape) noteHold(d time.Duration) { s.hold += (d - s.hold) / 16 }
 
-func (s *shape) full() bool { return s.running >= int(s.limit) }
+func (s *shape) full() bool { return s.running >= s.limit.current() }
 
-func (s *shape) noteCommit() {
+func (s *shape) noteCommit(now time.Time) {
 	s.commits++
-	s.lossRate.observe(false, 16)
 	s.divergence.observe(false, 256) // so that starting again gets another try
-	growth := limitAfterCommit
-	if s.lossRate < 0.05 {
-		growth = limitAfterCalm // whatever caused the losses has gone
-	}
-	s.limit = min(s.limit*growth, noLimit)
-}
-
-func (s *shape) noteWaste(factor float64) {
-	if s.lossRate.observe(true, 16); s.lossRate > 0.2 {
-		s.limit = min(s.limit, float64(s.running)+1)
-	}
-	s.limit = max(s.limit*factor, 1)
+	s.limit.noteCommit(now)
 }
 
 // appendValues lists the single values by which a statement picks its rows.
