@@ -231,3 +231,22 @@ func TestRetriedLoserLocksTheRowsItRead(t *testing.T) {
 		t.Fatalf("the row was locked in these runs: %v", locked)
 	}
 }
+
+// Holding only the row that it lost over, a run would wait for the earlier ones,
+// whose holders are on their way to that row.
+func TestRetriedLoserKeepsItsOrderOfLocks(t *testing.T) {
+	f := newFixture(t, doctorsSchema, "unskew_replay", "off")
+	var locked []bool
+	f.must(retry.Tx(t.Context(), f.db, nil, func(tx *sql.Tx) error {
+		f.value(tx, "SELECT n FROM counters WHERE id = 1")
+		locked = append(locked, code(f.try(f.plain, "SELECT FROM doctors WHERE name = 'ann' FOR UPDATE NOWAIT")) == "55P03")
+		if len(locked) == 1 {
+			f.exec(f.db, increment, 1)
+		}
+		f.exec(tx, takeOff, "ann")
+		return f.try(tx, increment, 1)
+	}))
+	if fmt.Sprint(locked) != "[false true]" {
+		t.Fatalf("the row written first was locked in these runs: %v", locked)
+	}
+}

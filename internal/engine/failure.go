@@ -14,7 +14,7 @@ import (
 const (
 	// maxReruns bounds the runs that the caller does not see.
 	maxReruns = 64
-	// promptReruns is how many follow without a pause.
+	// promptReruns is how many follow without a pause, if there is a queue to order them.
 	promptReruns = 3
 	maxPause     = 128 * time.Millisecond
 )
@@ -174,8 +174,12 @@ func (s *Session) rerun(cause *pgconn.PgError, kind setback) error {
 		s.work[i].carried = false
 	}
 	s.rewind()
-	if extra := tx.reruns - promptReruns; extra > 0 && kind != falseStart {
-		return s.sleep(rand.N(min(time.Millisecond<<min(extra, 10), maxPause)))
+	pauses := tx.reruns
+	if s.engine.config.Queue {
+		pauses -= promptReruns
+	}
+	if pauses > 0 && kind != falseStart {
+		return s.sleep(rand.N(min(time.Millisecond<<min(pauses, 10), maxPause)))
 	}
 	return nil
 }

@@ -56,9 +56,13 @@ type loss struct {
 // study works out what the run lost over.
 func (s *Session) study(e *pgconn.PgError, c *command, failed request) (l loss) {
 	tx, f := s.tx, &l.footprint
+	var changed []conflict.Access // the reads of the statements that wrote
 	for i := max(tx.first, s.next-maxCommandsStudied); i < s.next; i++ {
 		if earlier := &s.work[i]; earlier.ran && earlier.plan != nil {
-			s.addIntent(f, earlier)
+			from := len(f.Reads)
+			if s.addIntent(f, earlier); earlier.traits.Has(stmt.Writes) {
+				changed = append(changed, f.Reads[from:]...)
+			}
 		}
 	}
 	reads, writes := len(f.Reads), len(f.Writes)
@@ -85,7 +89,8 @@ func (s *Session) study(e *pgconn.PgError, c *command, failed request) (l loss) 
 			l.blames = nil // the keys just armed may be cure enough
 		}
 	case len(f.Writes) > writes && !isServerVerdict(e):
-		tx.upgrades, l.bothWrote, l.readsHold = f.Reads[reads:], true, true
+		// Locking the last rows alone would reverse the program's order of locks, and deadlock.
+		tx.upgrades, l.bothWrote, l.readsHold = slices.Concat(f.Reads[reads:], changed), true, true
 		for _, write := range f.Writes[writes:] {
 			guess(write, write)
 			l.readsHold = l.readsHold && !slices.ContainsFunc(f.Reads[:reads], write.Overlaps)
