@@ -2,7 +2,6 @@ package driver
 
 import (
 	"context"
-	"errors"
 	"maps"
 
 	"github.com/jackc/pgx/v5"
@@ -23,15 +22,7 @@ func InstallGuards(ctx context.Context, dsn string) error { return withPlain(ctx
 // UninstallGuards drops what [InstallGuards] made. Processes in [ModeAuto] go on
 // in [ModeNative].
 func UninstallGuards(ctx context.Context, dsn string) error {
-	// It needs several tables at once, so it can lose a deadlock to a running process.
-	const tries, deadlock = 10, "40P01"
-	for try := 1; ; try++ {
-		err := withPlain(ctx, dsn, guard.Uninstall)
-		var failure *pgconn.PgError
-		if try == tries || !errors.As(err, &failure) || failure.Code != deadlock {
-			return err
-		}
-	}
+	return withPlain(ctx, dsn, guard.Uninstall)
 }
 
 func withPlain(ctx context.Context, dsn string, work func(context.Context, *pgconn.PgConn) error) error {

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -250,4 +251,28 @@ func TestForUpdateOnlySendsNoWeakerLock(t *testing.T) {
 		}
 		f.must(db.Close())
 	}
+}
+
+// The uninstaller waits for the transaction, the transaction for the control
+// connection, and that for the uninstaller: a deadlock that the server cannot see.
+func TestUninstallDoesNotStallTheTransactionThatItWaitsFor(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, doctorsSchema)
+	tx := f.begin(f.db)
+	f.wantValue(tx, countOnCall, "2")
+	uninstalled := make(chan error, 1)
+	go func() { uninstalled <- driver.UninstallGuards(t.Context(), f.dsn) }()
+	for f.value(f.plain, `SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`) != "2" {
+		f.exec(f.plain, "SELECT pg_sleep(0.002)")
+	}
+
+	hung, cancel := context.WithTimeout(t.Context(), 30*time.Second)
+	defer cancel()
+	// An unknown name makes unskew look at the catalog.
+	_, err := tx.ExecContext(hung, "SELECT FROM no_such_table")
+	f.wantCode(err, "42P01")
+	f.must(tx.Rollback())
+	f.must(<-uninstalled)
+	f.exec(f.db, increment, 1)
+	f.wantValue(f.plain, countGuards, allGuardRows)
 }

@@ -18,9 +18,6 @@ var (
 	uninstallSQL string
 )
 
-// ErrMissing means that the guards are not installed, or not whole.
-var ErrMissing = errors.New("unskew: the guards are not installed")
-
 // Grants returns the statements that let a role, given as SQL, use the guards.
 func Grants(role string) string {
 	return "GRANT USAGE ON SCHEMA unskew TO " + role +
@@ -28,7 +25,9 @@ func Grants(role string) string {
 }
 
 // Install creates or repairs the guards, unless they are whole.
-func Install(ctx context.Context, pg *pgconn.PgConn) error {
+func Install(ctx context.Context, pg *pgconn.PgConn) error { return install(ctx, pg, installSQL) }
+
+func install(ctx context.Context, pg *pgconn.PgConn, script string) error {
 	// The loser of a race can fail on what the winner made, and then finds it there.
 	const tries = 3
 	var err error
@@ -36,11 +35,13 @@ func Install(ctx context.Context, pg *pgconn.PgConn) error {
 		if _, err := load(ctx, pg); !errors.Is(err, ErrMissing) {
 			return err
 		}
-		if err = inTransaction(ctx, pg, func() error { return pg.Exec(ctx, installSQL).Close() }); err == nil {
+		if err = inTransaction(ctx, pg, func() error { return pg.Exec(ctx, script).Close() }); err == nil {
 			return nil
 		}
-		var refusal *pgconn.PgError
-		if errors.As(err, &refusal) && refusal.Code == "42501" {
+		switch sqlState(err) {
+		case codeLockNotAvailable:
+			return ErrLocked
+		case codeNoPrivilege:
 			role, _ := control.Value(ctx, pg, "SELECT pg_catalog.quote_ident(CURRENT_USER)")
 			return fmt.Errorf("%w, and role %s may not install them (%w). As a role that may create schemas, "+
 				"call driver.InstallGuards or run install.sql, and then: %s", ErrMissing, role, err, Grants(role))
@@ -51,10 +52,17 @@ func Install(ctx context.Context, pg *pgconn.PgConn) error {
 
 // Uninstall removes the guards.
 func Uninstall(ctx context.Context, pg *pgconn.PgConn) error {
-	if err := pg.Exec(ctx, uninstallSQL).Close(); err != nil {
-		return fmt.Errorf("unskew: cannot remove the guards: %w", err)
+	// It needs several tables at once, so it can lose a deadlock to a running process.
+	const tries = 10
+	for try := 1; ; try++ {
+		err := pg.Exec(ctx, uninstallSQL).Close()
+		if err == nil {
+			return nil
+		}
+		if try == tries || sqlState(err) != codeDeadlock {
+			return fmt.Errorf("unskew: cannot remove the guards: %w", err)
+		}
 	}
-	return nil
 }
 
 func inTransaction(ctx context.Context, pg *pgconn.PgConn, work func() error) error {

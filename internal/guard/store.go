@@ -2,7 +2,6 @@ package guard
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -15,9 +14,6 @@ import (
 
 	"github.com/unskew/unskew/internal/control"
 )
-
-// ErrUnusable means that the guards are installed, but this process cannot use them.
-var ErrUnusable = errors.New("unskew: the guards cannot be used")
 
 // armPause spaces the attempts to arm keys while they fail.
 const armPause = time.Second
@@ -75,7 +71,10 @@ func (s *Store) Check() error {
 func (s *Store) Install() error {
 	err := s.Check()
 	if errors.Is(err, ErrMissing) {
-		if err = s.control.Do(Install); err == nil {
+		err = s.control.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
+			return install(ctx, pg, writeTimeoutSQL+installSQL)
+		})
+		if err == nil {
 			err = s.Check()
 		}
 	}
@@ -102,8 +101,7 @@ func (s *Store) reload(ctx context.Context, pg *pgconn.PgConn) error {
 }
 
 const (
-	// A transaction may hold the guards for long, and arming can be done without.
-	lockKeysSQL = "SET LOCAL lock_timeout = '1s'; LOCK TABLE unskew.guarded_key IN EXCLUSIVE MODE"
+	lockKeysSQL = writeTimeoutSQL + "LOCK TABLE unskew.guarded_key IN EXCLUSIVE MODE"
 	newEpochSQL = "UPDATE unskew.guard SET epoch = pg_catalog.txid_current() WHERE id < 128"
 	pruneSQL    = "DELETE FROM unskew.guarded_key WHERE table_id NOT IN (SELECT oid::pg_catalog.int8 FROM pg_catalog.pg_class)"
 	armSQL      = `INSERT INTO unskew.guarded_key AS k
@@ -147,7 +145,7 @@ func arm(ctx context.Context, pg *pgconn.PgConn, keys []Key) error {
 		}
 		statements = append(statements, fmt.Sprintf(armSQL, key.Table, strings.Join(columns, ","), key.Watched, key.Unique))
 	}
-	return pg.Exec(ctx, strings.Join(append(statements, newEpochSQL), ";")).Close()
+	return pg.Exec(ctx, writeTimeoutSQL+strings.Join(append(statements, newEpochSQL), ";")).Close()
 }
 
 // Announce starts a new epoch, so that other processes look at the schema before
@@ -159,67 +157,4 @@ func (s *Store) Announce() error {
 		}
 		return s.reload(ctx, pg)
 	})
-}
-
-// accessSQL raises no error, which the server would log at every check.
-const accessSQL = `SELECT pg_catalog.count(*), pg_catalog.quote_ident(CURRENT_USER), pg_catalog.bool_and(
-		pg_catalog.has_schema_privilege(n.oid, 'USAGE') AND pg_catalog.has_table_privilege(c.oid, 'SELECT')
-		AND (c.relname = 'layout' OR pg_catalog.has_table_privilege(c.oid, 'UPDATE'))
-		AND (c.relname <> 'guarded_key' OR pg_catalog.has_table_privilege(c.oid, 'INSERT') AND pg_catalog.has_table_privilege(c.oid, 'DELETE')))
-	FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = c.relnamespace
-	WHERE n.nspname = 'unskew' AND c.relname IN ('layout', 'guard', 'guarded_key')`
-
-func currentEpoch(ctx context.Context, pg *pgconn.PgConn) (int64, error) {
-	rows, err := control.Rows(ctx, pg, accessSQL)
-	if err != nil {
-		return 0, err
-	}
-	if tables, role, granted := string(rows[0][0]), string(rows[0][1]), string(rows[0][2]); tables != "3" {
-		return 0, ErrMissing
-	} else if granted != "t" {
-		return 0, fmt.Errorf("%w: role %s lacks privileges on them. As their owner, run: %s", ErrUnusable, role, Grants(role))
-	}
-	rows, err = control.Rows(ctx, pg, "SELECT (SELECT pg_catalog.max(version) FROM unskew.layout), (SELECT epoch FROM unskew.guard WHERE id = 0)")
-	if err != nil {
-		return 0, err
-	}
-	if found := rows[0][0]; found != nil && string(found) != strconv.Itoa(version) {
-		return 0, fmt.Errorf("%w: their layout has version %s, and this release of unskew knows version %d", ErrUnusable, found, version)
-	}
-	if rows[0][0] == nil || rows[0][1] == nil {
-		return 0, ErrMissing
-	}
-	return strconv.ParseInt(string(rows[0][1]), 10, 64)
-}
-
-// loadSQL is one statement, so that the keys are those of the epoch.
-const loadSQL = `SELECT pg_catalog.json_build_object(
-	'version', (SELECT pg_catalog.max(version) FROM unskew.layout),
-	'epoch', (SELECT epoch FROM unskew.guard WHERE id = 0),
-	'rows', (SELECT pg_catalog.count(*) FROM unskew.guard),
-	'keys', (SELECT pg_catalog.json_agg(k ORDER BY id) FROM unskew.guarded_key k))`
-
-func load(ctx context.Context, pg *pgconn.PgConn) (*Layout, error) {
-	if _, err := currentEpoch(ctx, pg); err != nil {
-		return nil, err
-	}
-	text, err := control.Value(ctx, pg, loadSQL)
-	if err != nil {
-		return nil, err
-	}
-	var stored struct {
-		Version int
-		Epoch   int64
-		Rows    int32
-		Keys    []Key
-	}
-	switch err := json.Unmarshal([]byte(text), &stored); {
-	case err != nil:
-		return nil, fmt.Errorf("%w: their layout is damaged: %w", ErrUnusable, err)
-	case stored.Version != version:
-		return nil, fmt.Errorf("%w: their layout has just changed its version", ErrUnusable)
-	case stored.Rows < rowCount:
-		return nil, ErrMissing
-	}
-	return newLayout(stored.Epoch, stored.Keys), nil
 }

@@ -24,8 +24,9 @@ const (
 )
 
 var (
-	// ErrBusy means that transactions of another mode did not end in time.
-	ErrBusy = errors.New("unskew: transactions of another mode are still open")
+	// ErrBusy means that something which should pass has not yet, such as the
+	// transactions of another mode.
+	ErrBusy = errors.New("unskew: no mode can begin yet")
 	// ErrPooled refuses process mode.
 	ErrPooled = fmt.Errorf("%w: process mode needs direct connections, and these go through a pooler, "+
 		"which hides from unskew who else uses the database; set unskew_mode to auto, cluster or native", ErrRefused)

@@ -35,7 +35,7 @@ func (s seat) census() (c census, err error) {
 }
 
 // errUnseated means that the connection is not as the last census found it.
-var errUnseated = errors.New("unskew: the control connection has changed")
+var errUnseated = fmt.Errorf("%w: the control connection has changed", ErrBusy)
 
 // take takes a lock if it is free, on the server process that a census called self.
 func (s seat) take(l lock, self uint32) error {

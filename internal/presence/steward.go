@@ -48,6 +48,9 @@ type steward struct {
 func (p *Presence) run() {
 	for {
 		err := p.step()
+		if errors.Is(err, guard.ErrLocked) {
+			err = fmt.Errorf("%w: %w", ErrBusy, err)
+		}
 		if err != nil && !errors.Is(err, ErrBusy) && !errors.Is(err, ErrRefused) && p.term.Load() != nil {
 			err = nil // the fence tells whether the term has outlived the failure
 		}
