@@ -97,6 +97,9 @@ func (s *Session) classify(e *pgconn.PgError, c *command, failed request) (*pgco
 	case failed.purpose == queueing && (e.Code == codeLockNotAvailable || isConflict(e)):
 		tx.lessons.impatient = true
 		return newConflict("a long wait for another process"), falseStart
+	case failed.purpose == awaitingPriority && (e.Code == codeLockNotAvailable || isConflict(e)):
+		tx.lessons.nextPriority = 2 * tx.lessons.losses
+		return newConflict("a long wait for another process"), falseStart
 	case failed.purpose == fencing && e.Code == codeInvalidText:
 		s.db.presence.Lapsed(tx.term)
 		return errModeChanged, falseStart

@@ -18,6 +18,7 @@ const (
 	housekeeping
 	queueing
 	dequeueing
+	awaitingPriority
 	fencing
 	handingBack
 	upgrading

@@ -35,6 +35,8 @@ type lessons struct {
 	// evicted is set once locks taken for its sake have held others up for too
 	// long, and impatient once it has waited too long for another process.
 	evicted, impatient bool
+	// nextPriority is the number of losses at which it may hold other processes back again.
+	nextPriority int
 	// shift moves the next run to other stripes of the guards.
 	shift int
 	// duplicate is the last unique violation that was taken for a conflict.

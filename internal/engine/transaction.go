@@ -173,11 +173,14 @@ func (s *Session) takeSnapshot(c *command) error {
 	if err := s.waitTurn(c); err != nil {
 		return err
 	}
+	hasPriority := false
 	if !tx.begun {
 		if err := s.begin(); err != nil {
 			return err
 		}
-		s.addGlobalWait()
+		if hasPriority = s.addPriorityWait(); !hasPriority {
+			s.addGlobalWait()
+		}
 	}
 	// The server allows no way back to READ WRITE after the snapshot.
 	tx.snapshot, tx.readOnly = true, tx.modes.ReadOnly == stmt.On
@@ -190,7 +193,7 @@ func (s *Session) takeSnapshot(c *command) error {
 	s.addCarriedLocks()
 	switch {
 	case tx.term != nil:
-		f.addOwn(fencing, tx.term.Fence)
+		f.addOwn(fencing, tx.term.Fence+tx.priorityColumn(hasPriority))
 	case s.server.standby:
 		f.addOwn(fencing, standbyFence)
 	default:

@@ -120,9 +120,10 @@ func (s *Session) leaveQueue(committed bool) {
 // Across processes, a key is an advisory lock. Waiting for it takes a snapshot, so
 // the session waits in a transaction of its own, and hands the lock to the next.
 const (
-	queueClass    = "1970172752"
-	maxGlobalKeys = 4
-	dropKeysSQL   = "SELECT CASE WHEN mode = 'ShareLock' THEN pg_catalog.pg_advisory_unlock_shared(" + queueClass + ", objid::pg_catalog.int4)" +
+	queueClass      = "1970172752"
+	maxGlobalKeys   = 4
+	queueTimeoutSQL = "pg_catalog.set_config('lock_timeout', '500ms', true)"
+	dropKeysSQL     = "SELECT CASE WHEN mode = 'ShareLock' THEN pg_catalog.pg_advisory_unlock_shared(" + queueClass + ", objid::pg_catalog.int4)" +
 		" ELSE pg_catalog.pg_advisory_unlock(" + queueClass + ", objid::pg_catalog.int4) END FROM pg_catalog.pg_locks" +
 		" WHERE locktype = 'advisory' AND pid = pg_catalog.pg_backend_pid() AND objsubid = 2 AND classid = " + queueClass
 )
@@ -131,7 +132,7 @@ const (
 var globalSQL = func() (all [maxGlobalKeys + 1][1 << maxGlobalKeys]struct{ wait, handOver string }) {
 	for n := range all {
 		for shared := range 1 << n {
-			waits, handOvers := []string{"pg_catalog.set_config('lock_timeout', '500ms', true)"}, []string(nil)
+			waits, handOvers := []string{queueTimeoutSQL}, []string(nil)
 			for i := range n {
 				call := "(" + queueClass + ", $" + strconv.Itoa(i+1) + ")"
 				if shared>>i&1 == 1 {

@@ -8,8 +8,8 @@ import (
 // Term is one unbroken stay of this process in one mode.
 type Term struct {
 	Mode Mode
-	// Fence is the statement that a transaction runs first. If it fails with
-	// SQLSTATE 22P02, the term has ended and the transaction must start again.
+	// Fence is the query that a transaction runs first, and takes further columns. If it
+	// fails with SQLSTATE 22P02, the term has ended and the transaction must start again.
 	Fence string
 
 	fence, token lock
