@@ -334,9 +334,10 @@ func TestClusterLetsALongTransactionFinishAgainstShortWriters(t *testing.T) {
 	const waiting = `SELECT count(*) > 0 FROM pg_locks WHERE NOT granted AND relation = 'unskew.guard'::regclass
 		AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`
 	var writers []chan error
-	// Each run stays open until a writer has either overtaken it or been stopped by it.
+	// Each run takes the 100 ms that count as long, and stays open until a writer
+	// has either overtaken it or been stopped by it.
 	f.must(retry.Tx(t.Context(), f.db, nil, func(tx *sql.Tx) error {
-		if err := f.try(tx, "INSERT INTO doctors SELECT 'saw ' || sum(n), false FROM counters, pg_sleep(0.025)"); err != nil {
+		if err := f.try(tx, "INSERT INTO doctors SELECT 'saw ' || sum(n), false FROM counters, pg_sleep(0.1)"); err != nil {
 			return err
 		}
 		done := make(chan error, 1)
