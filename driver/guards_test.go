@@ -276,3 +276,34 @@ func TestUninstallDoesNotStallTheTransactionThatItWaitsFor(t *testing.T) {
 	f.exec(f.db, increment, 1)
 	f.wantValue(f.plain, countGuards, allGuardRows)
 }
+
+func TestInstallGuardsOutwaitsALock(t *testing.T) {
+	t.Parallel()
+	f := newFixture(t, doctorsSchema)
+	f.must(driver.InstallGuards(t.Context(), f.dsn))
+	locker := f.begin(f.plain)
+	f.exec(locker, "LOCK unskew.guard; DELETE FROM unskew.guard WHERE id = 9000")
+	installed := make(chan error, 1)
+	go func() { installed <- driver.InstallGuards(t.Context(), f.dsn) }()
+	f.awaitLockWait()
+	f.exec(locker, "SELECT pg_sleep(0.6)") // longer than the control connection would wait
+	f.must(locker.Commit())
+	f.must(<-installed)
+	f.wantValue(f.plain, countGuards, allGuardRows)
+}
+
+func TestReadersGoOnWhileANewLayoutIsLocked(t *testing.T) {
+	t.Parallel()
+	f := newCluster(t, doctorsSchema)
+	f.exec(f.plain, "UPDATE unskew.guard SET epoch = txid_current() WHERE id < 128")
+	locker := f.begin(f.plain)
+	f.exec(locker, "LOCK unskew.guarded_key")
+	writer := f.begin(f.db)
+	f.exec(writer, increment, 1)
+	if err := writer.Commit(); err != nil { // unless it read the layout before the lock
+		f.wantCode(err, "40001")
+	}
+	f.wantValue(f.db, countOnCall, "2")
+	f.must(locker.Rollback())
+	f.exec(f.db, increment, 1)
+}

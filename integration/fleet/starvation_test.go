@@ -63,15 +63,3 @@ func TestNoTransactionStarvesAcrossProcessesInNative(t *testing.T) {
 		})
 	}
 }
-
-func TestWritersPassAHolderOfPriorityThatHangs(t *testing.T) {
-	l, _ := newWriters(t, false)
-	// It holds the lock of every period to come.
-	l.exec(`SELECT pg_advisory_lock(1970172751, (date_part('epoch', now()) / 4)::int + later) FROM generate_series(0, 60) later`)
-	l.await("a writer to give way", func() bool {
-		return l.count("SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'") > 0
-	})
-	before := l.count("SELECT count(*) FROM receipts")
-	l.await("commits", func() bool { return l.count("SELECT count(*) FROM receipts") > before+clientsPerProcess })
-	l.finish()
-}

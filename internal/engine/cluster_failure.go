@@ -2,6 +2,7 @@ package engine
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 	"strings"
 
@@ -33,7 +34,7 @@ func (s *Session) classifyGuarding(e *pgconn.PgError, why purpose) (*pgconn.PgEr
 	case why != checkingStorage && (e.Code == codeInvalidText || e.Code == codeNoSuchSchema || isSchemaError(e) && ofGuards):
 		term := tx.term
 		_ = s.await(func() {
-			if db.guards.Reload(layout) != nil {
+			if err := db.guards.Reload(layout); err != nil && !errors.Is(err, guard.ErrLocked) {
 				db.presence.Lapsed(term)
 			}
 		})

@@ -32,6 +32,7 @@ const (
 	codeNoSuchTable          = "42P01"
 	codePrerequisite         = "55000"
 	codeLockNotAvailable     = "55P03"
+	codeCanceled             = "57014"
 )
 
 func newError(code, message string) *pgconn.PgError {

@@ -94,12 +94,8 @@ func (s *Session) classify(e *pgconn.PgError, c *command, failed request) (*pgco
 		return e, falseStart
 	case e == errModeChanged, e == errEvicted, e == errLateKey:
 		return e, falseStart
-	case failed.purpose == queueing && (e.Code == codeLockNotAvailable || isConflict(e)):
-		tx.lessons.impatient = true
-		return newConflict("a long wait for another process"), falseStart
-	case failed.purpose == awaitingPriority && (e.Code == codeLockNotAvailable || isConflict(e)):
-		tx.lessons.nextPriority = 2 * tx.lessons.losses
-		return newConflict("a long wait for another process"), falseStart
+	case s.forgoesWait(e, failed.purpose):
+		return newConflict("a wait for another process"), falseStart
 	case failed.purpose == fencing && e.Code == codeInvalidText:
 		s.db.presence.Lapsed(tx.term)
 		return errModeChanged, falseStart

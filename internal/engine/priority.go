@@ -1,7 +1,10 @@
 package engine
 
 import (
+	"strings"
 	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/internal/presence"
 )
@@ -27,7 +30,7 @@ const (
 	// awaitPrioritySQL lets the open writers end, and holds new ones back meanwhile.
 	awaitPrioritySQL = "SELECT " + queueTimeoutSQL + ", pg_catalog.pg_advisory_xact_lock" + priorityKeys
 
-	// The rest are further columns of the fence, and cannot fail.
+	// The rest are further columns of the fence.
 	takePrioritySQL  = ", pg_catalog.pg_try_advisory_xact_lock" + priorityKeys
 	sharePrioritySQL = "pg_catalog.pg_try_advisory_xact_lock_shared" + priorityKeys
 	// giveWaySQL polls, since a writer in the lock's own queue would be granted it
@@ -36,30 +39,39 @@ const (
 		" WHERE CASE WHEN pg_catalog.pg_sleep(0.02) IS NOT NULL THEN " + sharePrioritySQL + " END) END"
 )
 
-func (tx *transaction) queuesInNative() bool {
-	return tx.place.taken && tx.term != nil && tx.term.Mode == presence.Native
-}
-
-// addPriorityWait reports whether the run is to have priority. It follows a BEGIN
-// that nothing else has followed yet, since waiting takes a snapshot.
-func (s *Session) addPriorityWait() bool {
+// addWaits has the run wait for other processes, and returns what to add to its fence.
+// It follows a BEGIN that nothing else has followed yet, since waiting takes a snapshot.
+func (s *Session) addWaits() (fenceColumn string) {
 	tx, l := s.tx, &s.tx.lessons
-	if !tx.queuesInNative() || l.losses < max(lossesBeforePriority, l.nextPriority) || l.duration > maxPriorityRun {
-		return false
-	}
-	l.nextPriority = l.losses + lossesBetweenPriority
-	s.flight.addOwn(awaitingPriority, awaitPrioritySQL)
-	s.flight.addOwn(housekeeping, "COMMIT AND CHAIN")
-	return true
-}
-
-// priorityColumn is what a run adds to its fence.
-func (tx *transaction) priorityColumn(hasPriority bool) string {
-	switch {
-	case hasPriority:
+	takesPart := tx.place.taken && tx.term != nil && tx.term.Mode == presence.Native && !s.deniedPriority
+	if takesPart && l.losses >= max(lossesBeforePriority, l.nextPriority) && l.duration <= maxPriorityRun {
+		l.nextPriority = l.losses + lossesBetweenPriority
+		s.flight.addOwn(awaitingPriority, awaitPrioritySQL)
+		s.flight.addOwn(housekeeping, "COMMIT AND CHAIN")
 		return takePrioritySQL
-	case tx.queuesInNative():
+	}
+	if s.addGlobalWait(); takesPart && !l.impatient {
+		tx.givesWay = true
 		return giveWaySQL
 	}
 	return ""
+}
+
+// forgoesWait reports whether e came of a wait that the caller did not ask for,
+// and if so has the next run do without it.
+func (s *Session) forgoesWait(e *pgconn.PgError, why purpose) bool {
+	l, gaveWay := &s.tx.lessons, why == fencing && s.tx.givesWay
+	timedOut := e.Code == codeCanceled && strings.Contains(e.Message, "statement timeout")
+	tooLong := timedOut || e.Code == codeLockNotAvailable || isConflict(e)
+	switch {
+	case why == queueing && tooLong, gaveWay && timedOut:
+		l.impatient = true
+	case why == awaitingPriority && tooLong:
+		l.nextPriority = 2 * l.losses
+	case (gaveWay || why == awaitingPriority) && e.Code == codeNoPrivilege:
+		s.deniedPriority = true // pg_sleep is sometimes revoked
+	default:
+		return false
+	}
+	return true
 }

@@ -66,6 +66,8 @@ type Session struct {
 	args         []stmt.Datum
 	types        *pgtype.Map             // for values in explanations
 	armed        map[*analyzer.Plan]bool // the first statements whose keys need no arming
+	// deniedPriority is set if the role may not call the functions that priority needs.
+	deniedPriority bool
 }
 
 func newSession(e *Engine, db *database, server server, conn *pgconn.HijackedConn) *Session {

@@ -57,6 +57,7 @@ type run struct {
 	vouched    bool
 	ending     bool // COMMIT or ROLLBACK has been sent
 	committing bool // and no answer to COMMIT has come
+	givesWay   bool // its fence may wait for a run that has priority
 	evicted    bool // the server has rolled it back already
 	counted    bool // by the term, as committing
 	changing   bool // the schema watcher has been told of this commit
@@ -173,14 +174,12 @@ func (s *Session) takeSnapshot(c *command) error {
 	if err := s.waitTurn(c); err != nil {
 		return err
 	}
-	hasPriority := false
+	var fenceColumn string
 	if !tx.begun {
 		if err := s.begin(); err != nil {
 			return err
 		}
-		if hasPriority = s.addPriorityWait(); !hasPriority {
-			s.addGlobalWait()
-		}
+		fenceColumn = s.addWaits()
 	}
 	// The server allows no way back to READ WRITE after the snapshot.
 	tx.snapshot, tx.readOnly = true, tx.modes.ReadOnly == stmt.On
@@ -193,7 +192,7 @@ func (s *Session) takeSnapshot(c *command) error {
 	s.addCarriedLocks()
 	switch {
 	case tx.term != nil:
-		f.addOwn(fencing, tx.term.Fence+tx.priorityColumn(hasPriority))
+		f.addOwn(fencing, tx.term.Fence+fenceColumn)
 	case s.server.standby:
 		f.addOwn(fencing, standbyFence)
 	default:

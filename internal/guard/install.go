@@ -24,8 +24,15 @@ func Grants(role string) string {
 		"; GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA unskew TO " + role + ";"
 }
 
-// Install creates or repairs the guards, unless they are whole.
-func Install(ctx context.Context, pg *pgconn.PgConn) error { return install(ctx, pg, installSQL) }
+// Install creates or repairs the guards, unless they are whole. It waits for locks
+// until ctx ends.
+func Install(ctx context.Context, pg *pgconn.PgConn) error {
+	for {
+		if err := install(ctx, pg, installSQL); !errors.Is(err, ErrLocked) {
+			return err
+		}
+	}
+}
 
 func install(ctx context.Context, pg *pgconn.PgConn, script string) error {
 	// The loser of a race can fail on what the winner made, and then finds it there.

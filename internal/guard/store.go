@@ -93,6 +93,9 @@ func (s *Store) Reload(stale *Layout) error {
 
 func (s *Store) reload(ctx context.Context, pg *pgconn.PgConn) error {
 	layout, err := load(ctx, pg)
+	if errors.Is(err, ErrLocked) {
+		return err // the old layout can stay, since each commit checks its epoch
+	}
 	if known := s.layout.Load(); err == nil && (known == nil || known.epoch != layout.epoch) {
 		s.newEpoch()
 	}
