@@ -80,7 +80,7 @@ func TestLeadingAdvisoryLockSeesWhatTheLastHolderCommitted(t *testing.T) {
 			f.exec(waiter, "SET LOCAL lock_timeout = '1min'")
 			locked := make(chan error)
 			go func() { locked <- f.try(waiter, "SELECT "+lock) }()
-			f.awaitLockWait()
+			f.awaitLockWaits(1)
 			f.must(holder.Commit())
 			f.must(<-locked)
 			f.wantValue(waiter, readFirst, want)

@@ -226,7 +226,7 @@ func TestClusterLeavesPassedChecksToTheServer(t *testing.T) {
 			f.must(f.runSteps(checker, c.check))
 			done := make(chan error, 1)
 			go func() { done <- f.try(rival, c.rival) }()
-			f.awaitLockWait()
+			f.awaitLockWaits(1)
 			f.must(checker.Commit())
 			if err := <-done; code(err) != c.want {
 				t.Fatalf("the rival got %v, want SQLSTATE %q", err, c.want)

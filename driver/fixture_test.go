@@ -131,11 +131,11 @@ const (
 	increment   = "UPDATE counters SET n = n + 1 WHERE id = $1"
 )
 
-// awaitLockWait returns once some session of the database waits for a lock.
-func (f *fixture) awaitLockWait() {
+// awaitLockWaits returns once that many sessions of the database wait for a lock.
+func (f *fixture) awaitLockWaits(sessions int) {
 	f.Helper()
-	for f.value(f.plain, `SELECT count(*) FROM pg_stat_activity
-		WHERE datname = current_database() AND wait_event_type = 'Lock'`) == "0" {
+	for f.value(f.plain, `SELECT count(*) < $1 FROM pg_stat_activity
+		WHERE datname = current_database() AND wait_event_type = 'Lock'`, sessions) == "true" {
 		f.exec(f.plain, "SELECT pg_sleep(0.002)")
 	}
 }

@@ -262,9 +262,7 @@ func TestUninstallDoesNotStallTheTransactionThatItWaitsFor(t *testing.T) {
 	f.wantValue(tx, countOnCall, "2")
 	uninstalled := make(chan error, 1)
 	go func() { uninstalled <- driver.UninstallGuards(t.Context(), f.dsn) }()
-	for f.value(f.plain, `SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`) != "2" {
-		f.exec(f.plain, "SELECT pg_sleep(0.002)")
-	}
+	f.awaitLockWaits(2) // the uninstaller and the control connection
 
 	hung, cancel := context.WithTimeout(t.Context(), 30*time.Second)
 	defer cancel()
@@ -285,7 +283,7 @@ func TestInstallGuardsOutwaitsALock(t *testing.T) {
 	f.exec(locker, "LOCK unskew.guard; DELETE FROM unskew.guard WHERE id = 9000")
 	installed := make(chan error, 1)
 	go func() { installed <- driver.InstallGuards(t.Context(), f.dsn) }()
-	f.awaitLockWait()
+	f.awaitLockWaits(1)
 	f.exec(locker, "SELECT pg_sleep(0.6)") // longer than the control connection would wait
 	f.must(locker.Commit())
 	f.must(<-installed)

@@ -127,7 +127,7 @@ func TestAutocommitWriteReturnsOnlyTheRowsThatCommitted(t *testing.T) {
 			t.Error(err)
 		}
 	}()
-	f.awaitLockWait()
+	f.awaitLockWaits(1)
 	f.must(holder.Commit())
 	if got := <-seen; len(got) != 2 || got[0]+got[1] != 21 {
 		t.Fatalf("got %v, want 10 and 11", got)
