@@ -1,7 +1,6 @@
 package pgserver
 
 import (
-	"context"
 	"fmt"
 	"io"
 	"os"
@@ -63,17 +62,13 @@ func hasBinaries(dir string) bool {
 // download has embedded-postgres fetch, cache and unpack a server under dir.
 // The supervisor runs it, as the library can neither drop root nor stop a server
 // whose parent was killed.
-func download(ctx context.Context, dir string) error {
-	port, err := freePort(ctx)
-	if err != nil {
-		return err
-	}
+func download(dir string) error {
 	dist := filepath.Join(dir, downloadDir)
 	// The library has no call that only unpacks. A locale that initdb rejects
 	// ends Start just after that, before any server runs.
-	err = embedded.NewDatabase(embedded.DefaultConfig().
+	err := embedded.NewDatabase(embedded.DefaultConfig().
 		Version(embedded.V16).
-		Port(uint32(port)).
+		Port(0). // it first checks that the port is free, which 0 always is
 		BinariesPath(dist).
 		RuntimePath(filepath.Join(dir, "unpack")).
 		Locale("unpack-only").

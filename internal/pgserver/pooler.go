@@ -34,9 +34,9 @@ done
 const poolerConfig = `[databases]
 postgres = host=%s port=%d dbname=%s user=%s %s
 [pgbouncer]
-listen_addr = 127.0.0.1
+listen_addr =
 listen_port = %d
-unix_socket_dir =
+unix_socket_dir = %s
 auth_type = any
 pool_mode = transaction
 default_pool_size = %d
@@ -54,9 +54,13 @@ type Pooler struct {
 	supervisor *supervisor
 }
 
-// StartPooler starts a PgBouncer on loopback that trusts its clients, and shares
-// size connections to dsn among them. It goes when it is closed or this process ends.
+// StartPooler starts a PgBouncer on a private Unix socket. It trusts its clients,
+// and shares size connections to dsn among them. It goes when it is closed or
+// this process ends.
 func StartPooler(ctx context.Context, dsn string, size int) (*Pooler, error) {
+	if err := ctx.Err(); err != nil {
+		return nil, err
+	}
 	target, err := pgconn.ParseConfig(dsn)
 	if err != nil {
 		return nil, err
@@ -71,33 +75,27 @@ func StartPooler(ctx context.Context, dsn string, size int) (*Pooler, error) {
 	if err != nil {
 		return nil, fmt.Errorf("start PgBouncer: %w", err)
 	}
-	for range startAttempts {
-		var port int
-		if port, err = configurePooler(ctx, sup.dir, target, size); err != nil {
-			break
-		}
-		if err = sup.do(stepStart); err == nil {
-			return &Pooler{DSN: loopbackURL(port), supervisor: sup}, nil
-		}
+	if err = configurePooler(sup.dir, target, size); err == nil {
+		err = sup.do(stepStart)
 	}
-	return nil, errors.Join(fmt.Errorf("start PgBouncer: %w", err), sup.close())
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("start PgBouncer: %w", err), sup.close())
+	}
+	return &Pooler{DSN: socketURL(sup.dir), supervisor: sup}, nil
 }
 
-func configurePooler(ctx context.Context, dir string, target *pgconn.Config, size int) (port int, err error) {
-	if port, err = freePort(ctx); err != nil {
-		return 0, err
-	}
+func configurePooler(dir string, target *pgconn.Config, size int) error {
 	quote := func(s string) string { return "'" + strings.ReplaceAll(s, "'", "''") + "'" }
 	password := ""
 	if target.Password != "" {
 		password = "password=" + quote(target.Password)
 	}
-	config := fmt.Appendf(nil, poolerConfig, quote(target.Host), target.Port, quote(target.Database), quote(target.User), password, port, size)
+	config := fmt.Appendf(nil, poolerConfig, quote(target.Host), target.Port, quote(target.Database), quote(target.User), password, socketPort, dir, size)
 	path := filepath.Join(dir, "pgbouncer.ini")
 	if err := os.WriteFile(path, config, 0o600); err != nil {
-		return 0, err
+		return err
 	}
-	return port, handOver(path)
+	return handOver(path)
 }
 
 // Close ends the pooler and its connections.

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"path/filepath"
 	"strconv"
@@ -19,21 +18,20 @@ func WithSetting(name, value string) Option {
 	return func(settings map[string]string) { settings[name] = value }
 }
 
-// startAttempts allows for another process taking the port that was free.
-const startAttempts = 3
+// socketPort only names the socket file, which has a directory to itself.
+const socketPort = 5432
 
-// Start starts a throwaway server on loopback, whatever UNSKEW_DSN says. It
-// trusts local connections and does not sync to disk. The server and its files
-// go when it is closed or this process ends, even by SIGKILL.
+// Start starts a throwaway server, whatever UNSKEW_DSN says. It listens on a
+// Unix socket in a private directory and on no TCP port, trusts its clients, and
+// does not sync to disk. The server and its files go when it is closed or this
+// process ends, even by SIGKILL.
 func Start(ctx context.Context, options ...Option) (*Server, error) {
 	settings := map[string]string{
-		"listen_addresses":        "127.0.0.1",
-		"unix_socket_directories": "",
-		"max_connections":         "320",
-		"fsync":                   "off",
-		"full_page_writes":        "off",
-		"lc_messages":             "C",
-		"timezone":                "UTC",
+		"max_connections":  "320",
+		"fsync":            "off",
+		"full_page_writes": "off",
+		"lc_messages":      "C",
+		"timezone":         "UTC",
 	}
 	for _, option := range options {
 		option(settings)
@@ -46,51 +44,45 @@ func Start(ctx context.Context, options ...Option) (*Server, error) {
 	if err != nil {
 		return nil, fmt.Errorf("start PostgreSQL: %w", err)
 	}
-	port, err := boot(ctx, sup, settings)
-	if err != nil {
+	if err := boot(ctx, sup, settings); err != nil {
 		return nil, errors.Join(fmt.Errorf("start PostgreSQL: %w", err), sup.close())
 	}
-	return newPrivate(sup, port), nil
+	return newPrivate(sup), nil
 }
 
-func newPrivate(sup *supervisor, port int) *Server {
-	return &Server{url: loopbackURL(port), private: sup, scratch: map[string]bool{}}
+func newPrivate(sup *supervisor) *Server {
+	return &Server{url: socketURL(sup.dir), private: sup, scratch: map[string]bool{}}
 }
 
-func loopbackURL(port int) string {
-	return fmt.Sprintf("postgres://postgres@127.0.0.1:%d/postgres?sslmode=disable", port)
+// socketURL gives the port too, or PGPORT would choose another socket file.
+func socketURL(dir string) string {
+	return fmt.Sprintf("postgres://postgres@/postgres?host=%s&port=%d&sslmode=disable", escape(dir), socketPort)
 }
 
-func boot(ctx context.Context, sup *supervisor, settings map[string]string) (port int, err error) {
+func boot(ctx context.Context, sup *supervisor, settings map[string]string) error {
 	if sup.download {
-		if err := download(ctx, sup.dir); err != nil {
-			return 0, err
+		if err := download(sup.dir); err != nil {
+			return err
 		}
 	}
 	if err := sup.do(stepInit); err != nil {
-		return 0, err
+		return err
 	}
 	return listen(ctx, sup, settings)
 }
 
-// listen starts the server on a free port.
-func listen(ctx context.Context, sup *supervisor, settings map[string]string) (port int, err error) {
-	for range startAttempts {
-		if err := ctx.Err(); err != nil {
-			return 0, err
-		}
-		if port, err = freePort(ctx); err != nil {
-			return 0, err
-		}
-		settings["port"] = strconv.Itoa(port)
-		if err := appendSettings(filepath.Join(sup.dir, "data", "postgresql.conf"), settings); err != nil {
-			return 0, err
-		}
-		if err = sup.do(stepStart); err == nil {
-			break
-		}
+// listen starts the server on a socket in the supervisor's directory.
+func listen(ctx context.Context, sup *supervisor, settings map[string]string) error {
+	if err := ctx.Err(); err != nil {
+		return err
 	}
-	return port, err
+	settings["listen_addresses"] = ""
+	settings["port"] = strconv.Itoa(socketPort)
+	settings["unix_socket_directories"] = `"` + strings.ReplaceAll(sup.dir, `"`, `""`) + `"`
+	if err := appendSettings(filepath.Join(sup.dir, "data", "postgresql.conf"), settings); err != nil {
+		return err
+	}
+	return sup.do(stepStart)
 }
 
 func appendSettings(path string, settings map[string]string) error {
@@ -103,12 +95,4 @@ func appendSettings(path string, settings map[string]string) error {
 		conf = fmt.Appendf(conf, "%s = '%s'\n", name, escape.Replace(value))
 	}
 	return os.WriteFile(path, conf, 0o600)
-}
-
-func freePort(ctx context.Context) (int, error) {
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
-	if err != nil {
-		return 0, fmt.Errorf("find a free port: %w", err)
-	}
-	return listener.Addr().(*net.TCPAddr).Port, listener.Close()
 }

@@ -133,7 +133,7 @@ func (s *Server) Stop() error { return s.control(stepStop) }
 // Crash ends a private server without a checkpoint, so Restart runs recovery.
 func (s *Server) Crash() error { return s.control(stepCrash) }
 
-// Restart starts a private server again on the same port, stopping it first if
+// Restart starts a private server again on the same socket, stopping it first if
 // it is running.
 func (s *Server) Restart() error { return s.control(stepStop, stepStart) }
 

@@ -53,6 +53,12 @@ func TestServer(t *testing.T) {
 	must(t, err)
 	defer func() { must(t, s.Close()) }()
 
+	t.Run("has no TCP port", func(t *testing.T) {
+		if got, err := query(t, s.DSN(), "SHOW listen_addresses"); got != "" || err != nil {
+			t.Errorf("got %q, %v", got, err)
+		}
+	})
+
 	t.Run("keeps settings and data over restarts", func(t *testing.T) {
 		db, err := s.NewDatabase(t.Context())
 		must(t, err)
@@ -71,7 +77,7 @@ func TestServer(t *testing.T) {
 	t.Run("named by the environment loses only its scratch databases", func(t *testing.T) {
 		config, err := pgx.ParseConfig(s.DSN())
 		must(t, err)
-		t.Setenv(EnvDSN, fmt.Sprintf(`host=127.0.0.1 port = %d user=postgres dbname=postgres application_name='a \'b\' &c'`, config.Port))
+		t.Setenv(EnvDSN, fmt.Sprintf(`host='%s' port = %d user=postgres dbname=postgres application_name='a \'b\' &c'`, config.Host, config.Port))
 		named, err := Open(t.Context())
 		must(t, err)
 		db, err := named.NewDatabase(t.Context())

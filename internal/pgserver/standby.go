@@ -17,14 +17,13 @@ func (s *Server) StartStandby(ctx context.Context) (*Server, error) {
 		return nil, errors.Join(fmt.Errorf("start a standby: %w", err), s.Restart())
 	}
 	// The downloaded binaries have no pg_basebackup.
-	var port int
 	if err = errors.Join(sup.do(stepCopy+" "+step(s.private.dir)), s.Restart()); err == nil {
-		port, err = listen(ctx, sup, map[string]string{"primary_conninfo": s.url})
+		err = listen(ctx, sup, map[string]string{"primary_conninfo": s.url})
 	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("start a standby: %w", err), sup.close())
 	}
-	return newPrivate(sup, port), nil
+	return newPrivate(sup), nil
 }
 
 // Promote makes a standby a primary. Its connections stay open.
