@@ -34,7 +34,7 @@ func (s *Session) leadsWithLock(c *command) bool {
 		}
 	}
 	return c.plan != nil && !c.carried && !tx.unrepeatable && !s.out.partlySeen &&
-		!tx.traits.Has(needsProtection) && len(tx.footprint.savepoints) == 0
+		!tx.traits.Has(needsProtection) && !tx.footprint.InSavepoint()
 }
 
 // eachLock calls one of four advisory lock functions on the lock l.

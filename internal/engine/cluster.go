@@ -15,9 +15,6 @@ type clusterMode struct{ plainSnapshot }
 // guarding is what cluster mode keeps of a run.
 type guarding struct {
 	changes []guard.Change
-	// probesEscaped is set once a constraint check may have failed, or lost its
-	// locks, without ending the transaction.
-	probesEscaped bool
 	// writesAtCommit is set if a held cursor may write: COMMIT runs its query.
 	writesAtCommit bool
 	// exclusive is set if no other writer could commit since before the snapshot.
@@ -119,37 +116,38 @@ func (s *Session) excludeWriters() error {
 	return nil
 }
 
-func (clusterMode) record(s *Session, c *command, outcome stmt.Outcome) {
+func (clusterMode) record(s *Session, c *command, f *conflict.Footprint, outcome stmt.Outcome) {
 	const maxWritesSearched = 256
-	f, g := &s.tx.footprint, &s.tx.guarding
-	writes, probes := len(f.Writes), len(f.Probes)
-	s.footprintOf(&f.Footprint, c, outcome)
+	g, earlier := &s.tx.guarding, s.tx.footprint.Current().Writes
 	if c.traits.Has(stmt.Speculates) {
 		// Such a check fails the transaction unless the snapshot shows what it found.
-		f.Reads = append(f.Reads, f.Probes[probes:]...)
+		f.Reads = append(f.Reads, f.Probes...)
 	}
-	g.probesEscaped = g.probesEscaped || !outcome.Succeeded || c.traits.Has(stmt.CatchesErrors)
 	// A DECLARE reports no row count.
 	g.writesAtCommit = g.writesAtCommit || !outcome.Succeeded && c.traits.Has(stmt.Writes) && c.traits.Has(stmt.LocalEffects)
 
-	if table, ok := c.plan.Counted(); ok && outcome.Rows > 0 && len(f.savepoints) == 0 && writes < maxWritesSearched {
-		change, accesses := guard.Change{Rows: outcome.Rows}, 0
-		for i, write := range f.Writes {
-			switch {
-			case write.Table != table:
-			case i >= writes:
-				change.Access, accesses = write, accesses+1
-			case write.Columns == 0:
-				change.Earlier = conflict.AllColumns
-			default:
-				change.Earlier |= write.Columns
-			}
-		}
-		if accesses == 1 {
-			g.changes = append(g.changes, change)
+	table, counted := c.plan.Counted()
+	if !counted || outcome.Rows == 0 || s.tx.footprint.InSavepoint() || len(earlier) >= maxWritesSearched {
+		return
+	}
+	change, accesses := guard.Change{Rows: outcome.Rows}, 0
+	for _, write := range f.Writes {
+		if write.Table == table {
+			change.Access, accesses = write, accesses+1
 		}
 	}
-	f.bound()
+	for _, write := range earlier {
+		switch {
+		case write.Table != table:
+		case write.Columns == 0 || write.Columns&conflict.Existence != 0:
+			change.Earlier = conflict.AllColumns
+		default:
+			change.Earlier |= write.Columns
+		}
+	}
+	if accesses == 1 {
+		g.changes = append(g.changes, change)
+	}
 }
 
 func (s *Session) guardPlanner() guard.Planner {
@@ -165,14 +163,14 @@ const guardTimeoutSQL = "SET LOCAL lock_timeout = '100ms'"
 
 func (clusterMode) addChecks(s *Session) error {
 	tx, g := s.tx, &s.tx.guarding
-	footprint := tx.footprint.whole()
+	footprint := tx.footprint.Whole()
 	work := guard.Work{Reads: footprint.Reads, Writes: footprint.Writes, Changes: g.changes}
 	// The server holds a check that passed until the transaction ends.
-	if g.probesEscaped {
+	if tx.probesEscaped {
 		work.Probes = footprint.Probes
 	}
 	wrote := !tx.readOnly && len(work.Writes)+len(work.Probes) > 0
-	if wrote && !g.writesAtCommit && (g.probesEscaped || tx.traits.Has(stmt.UnknownEffects)) {
+	if wrote && !g.writesAtCommit && (tx.probesEscaped || tx.traits.Has(stmt.UnknownEffects)) {
 		row, err := s.ask("SELECT pg_catalog.txid_current_if_assigned()")
 		if err != nil {
 			return err

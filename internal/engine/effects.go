@@ -22,12 +22,12 @@ func (s *Session) noteSucceeded(c *command, outcome stmt.Outcome) {
 	}
 	switch c.statement.Kind {
 	case stmt.Savepoint:
-		tx.footprint.save(c.statement.Name)
+		tx.footprint.Save(c.statement.Name)
 	case stmt.Release:
-		tx.footprint.release(c.statement.Name)
+		tx.footprint.Release(c.statement.Name)
 	case stmt.RollbackTo:
-		tx.footprint.rollBackTo(c.statement.Name)
-		tx.guarding.probesEscaped = true
+		tx.footprint.RollBackTo(c.statement.Name)
+		tx.probesEscaped = true
 		tx.recover()
 		if tx.traits.Has(scopeChanges) {
 			s.scope = nil
@@ -87,9 +87,16 @@ func (s *Session) notePreparation(statement *stmt.Statement) {
 
 // record adds one run of c to the transaction's footprint.
 func (s *Session) record(c *command, outcome stmt.Outcome) {
-	if c.plan != nil {
-		s.tx.mode.record(s, c, outcome)
+	tx := s.tx
+	if c.plan == nil || !tx.mode.tracksFootprints() {
+		return
 	}
+	f := &s.intended
+	f.Reads, f.Writes, f.Probes = f.Reads[:0], f.Writes[:0], f.Probes[:0]
+	s.footprintOf(f, c, outcome)
+	tx.probesEscaped = tx.probesEscaped || !outcome.Succeeded || c.traits.Has(stmt.CatchesErrors)
+	tx.mode.record(s, c, f, outcome)
+	tx.footprint.Add(*f)
 }
 
 func (s *Session) footprintOf(dst *conflict.Footprint, c *command, outcome stmt.Outcome) {

@@ -3,6 +3,7 @@ package engine
 import (
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/stmt"
 )
@@ -18,8 +19,8 @@ type mode interface {
 	// afterFence may add to the flight that takes the snapshot, or send it and
 	// leave an empty one.
 	afterFence(*Session) error
-	// record adds one run of c to the transaction's footprint.
-	record(s *Session, c *command, outcome stmt.Outcome)
+	// record sees the footprint of one run of c, before it joins the transaction's.
+	record(s *Session, c *command, f *conflict.Footprint, outcome stmt.Outcome)
 	// certify refuses the run, or vouches for it as far as this process can.
 	certify(*Session) error
 	// addChecks adds to the flight what the server must pass before COMMIT.
@@ -38,16 +39,16 @@ var modes = map[presence.Mode]mode{
 // plainSnapshot is a mode that adds nothing. The others build on it.
 type plainSnapshot struct{}
 
-func (plainSnapshot) beginSQL() string                                  { return "BEGIN ISOLATION LEVEL REPEATABLE READ" }
-func (plainSnapshot) tracksFootprints() bool                            { return false }
-func (plainSnapshot) beforeSnapshot(*Session, *command) error           { return nil }
-func (plainSnapshot) snapshotTaken(*Session)                            {}
-func (plainSnapshot) afterFence(*Session) error                         { return nil }
-func (plainSnapshot) record(*Session, *command, stmt.Outcome)           {}
-func (plainSnapshot) certify(*Session) error                            { return nil }
-func (plainSnapshot) addChecks(*Session) error                          { return nil }
-func (plainSnapshot) collided(*Session, *command, *pgconn.PgError) bool { return false }
-func (plainSnapshot) end(*database, *run, bool)                         {}
+func (plainSnapshot) beginSQL() string                                             { return "BEGIN ISOLATION LEVEL REPEATABLE READ" }
+func (plainSnapshot) tracksFootprints() bool                                       { return false }
+func (plainSnapshot) beforeSnapshot(*Session, *command) error                      { return nil }
+func (plainSnapshot) snapshotTaken(*Session)                                       {}
+func (plainSnapshot) afterFence(*Session) error                                    { return nil }
+func (plainSnapshot) record(*Session, *command, *conflict.Footprint, stmt.Outcome) {}
+func (plainSnapshot) certify(*Session) error                                       { return nil }
+func (plainSnapshot) addChecks(*Session) error                                     { return nil }
+func (plainSnapshot) collided(*Session, *command, *pgconn.PgError) bool            { return false }
+func (plainSnapshot) end(*database, *run, bool)                                    {}
 
 // nativeMode leaves it to the server.
 type nativeMode struct{ plainSnapshot }

@@ -3,7 +3,6 @@ package engine
 import (
 	"log/slog"
 
-	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/telemetry"
 )
 
@@ -22,10 +21,6 @@ func (observeMode) beforeSnapshot(s *Session, _ *command) error {
 }
 
 func (observeMode) snapshotTaken(s *Session) { s.db.auditor.SnapshotTaken(s.tx.txn) }
-
-func (observeMode) record(s *Session, c *command, outcome stmt.Outcome) {
-	processMode{}.record(s, c, outcome)
-}
 
 func (observeMode) certify(s *Session) error {
 	for _, found := range s.db.auditor.Admit(s.tx.txn, s.tx.certified()) {

@@ -31,11 +31,6 @@ func (processMode) afterFence(s *Session) error {
 	return nil
 }
 
-func (processMode) record(s *Session, c *command, outcome stmt.Outcome) {
-	s.footprintOf(&s.tx.footprint.Footprint, c, outcome)
-	s.tx.footprint.bound()
-}
-
 func (processMode) snapshotTaken(s *Session) { s.db.certifier.SnapshotTaken(s.tx.txn) }
 
 // errUnsafeSnapshot restarts a deferrable transaction, as often as it takes.
@@ -64,7 +59,7 @@ func (s *Session) awaitSafeSnapshot() error {
 
 // certified returns the footprint that a certifier is to judge.
 func (r *run) certified() conflict.Footprint {
-	footprint := r.footprint.whole()
+	footprint := r.footprint.Whole()
 	if r.readOnly {
 		footprint.Writes, footprint.Probes = nil, nil
 	}
@@ -99,7 +94,7 @@ func (processMode) collided(s *Session, c *command, _ *pgconn.PgError) bool {
 		return false
 	}
 	for _, edge := range s.db.certifier.Overwritten(tx.txn, conflict.Footprint{Probes: s.probesOf(c)}) {
-		if slices.ContainsFunc(tx.footprint.Reads, edge.Write.Overlaps) {
+		if slices.ContainsFunc(tx.footprint.Current().Reads, edge.Write.Overlaps) {
 			return true
 		}
 	}
@@ -109,7 +104,7 @@ func (processMode) collided(s *Session, c *command, _ *pgconn.PgError) bool {
 // probesOf returns the keys that c checked, or that COMMIT did if c is none.
 func (s *Session) probesOf(c *command) []conflict.Access {
 	if c.op != opExecute || c.plan == nil {
-		return s.tx.footprint.Probes
+		return s.tx.footprint.Current().Probes
 	}
 	var own conflict.Footprint
 	s.footprintOf(&own, c, stmt.Outcome{})

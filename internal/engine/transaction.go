@@ -9,6 +9,7 @@ import (
 	"github.com/unskew/unskew/analyzer"
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/attempt"
+	"github.com/unskew/unskew/internal/footprint"
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/schema"
 	"github.com/unskew/unskew/internal/stmt"
@@ -68,8 +69,11 @@ type run struct {
 	txn       *conflict.Txn
 	view      schema.View // from before the snapshot
 	traits    stmt.Traits
-	footprint footprint
-	guarding  guarding
+	footprint footprint.Transaction
+	// probesEscaped is set once a constraint check may have failed, or lost its
+	// locks, without ending the transaction.
+	probesEscaped bool
+	guarding      guarding
 	// upgrades are the reads to lock if this run is lost.
 	upgrades []conflict.Access
 	// refusal is the certifier's.

@@ -1,0 +1,106 @@
+// Package footprint adds up the footprints of a transaction's statements, across
+// its savepoints.
+package footprint
+
+import (
+	"slices"
+
+	"github.com/unskew/unskew/conflict"
+)
+
+// Transaction is an open transaction's footprint. The zero value is empty.
+//
+// Rolling back to a savepoint drops writes, but never reads. An UPDATE that is
+// undone turns into a read of whole rows: the transaction may have seen the other
+// columns through its own version of them, and holds no lock on them any more.
+type Transaction struct {
+	// sum's Writes are those since the innermost savepoint.
+	sum conflict.Footprint
+	// updated is what those writes will count as if they are undone.
+	updated    conflict.Footprint
+	savepoints []savepoint
+	compacted  int // the size when last compacted
+}
+
+// savepoint holds what was written between the savepoint before and this one.
+type savepoint struct {
+	name            string
+	writes, updated []conflict.Access
+}
+
+// Add takes in one statement. It keeps none of f's slices but the regions.
+func (t *Transaction) Add(f conflict.Footprint) {
+	t.sum.Add(f)
+	if t.InSavepoint() {
+		for _, write := range f.Writes {
+			if write.Columns&conflict.Existence == 0 {
+				write.Columns = conflict.AllColumns
+				t.updated.Reads = append(t.updated.Reads, write)
+			}
+		}
+	}
+	// A long transaction's footprint must not grow with each statement.
+	const slack = 4096
+	if t.size() > 2*t.compacted+slack {
+		t.sum.Compact()
+		t.updated.Compact()
+		t.compacted = t.size()
+	}
+}
+
+func (t *Transaction) size() int {
+	return len(t.sum.Reads) + len(t.sum.Writes) + len(t.sum.Probes) + len(t.updated.Reads)
+}
+
+// InSavepoint reports whether what is written now could still be undone alone.
+func (t *Transaction) InSavepoint() bool { return len(t.savepoints) > 0 }
+
+// Current returns all the reads and probes, and the writes since the innermost savepoint.
+func (t *Transaction) Current() conflict.Footprint { return t.sum }
+
+// Save follows SAVEPOINT.
+func (t *Transaction) Save(name string) {
+	t.savepoints = append(t.savepoints, savepoint{name, t.sum.Writes, t.updated.Reads})
+	t.sum.Writes, t.updated.Reads = nil, nil
+}
+
+// Release follows RELEASE.
+func (t *Transaction) Release(name string) {
+	if i := t.find(name); i >= 0 {
+		t.releaseFrom(i)
+	}
+}
+
+// RollBackTo follows ROLLBACK TO.
+func (t *Transaction) RollBackTo(name string) {
+	if i := t.find(name); i >= 0 {
+		t.releaseFrom(i + 1)
+		t.sum.Reads = append(t.sum.Reads, t.updated.Reads...)
+		t.sum.Writes, t.updated.Reads = nil, nil
+	}
+}
+
+// Whole releases every savepoint and returns everything, for the commit.
+func (t *Transaction) Whole() conflict.Footprint {
+	t.releaseFrom(0)
+	return t.sum
+}
+
+// find returns the innermost savepoint of that name, or -1.
+func (t *Transaction) find(name string) int {
+	for i, s := range slices.Backward(t.savepoints) {
+		if s.name == name {
+			return i
+		}
+	}
+	return -1
+}
+
+func (t *Transaction) releaseFrom(i int) {
+	for _, s := range slices.Backward(t.savepoints[i:]) {
+		t.sum.Writes, t.updated.Reads = append(s.writes, t.sum.Writes...), append(s.updated, t.updated.Reads...)
+	}
+	if t.savepoints = t.savepoints[:i]; i == 0 {
+		t.updated.Reads = nil
+	}
+}
