@@ -20,7 +20,7 @@ const patience = 100 * time.Millisecond
 
 func TestProcessModeInEveryInterleaving(t *testing.T) {
 	forEachCase(t, cases.All(), func(t *testing.T, stage *schedule.Stage, c schedule.Case) {
-		if !c.MustCommit {
+		if stage.HasAnomaly() {
 			if _, err := stage.ShowAnomaly(t.Context()); err != nil {
 				t.Fatal(err)
 			}

@@ -29,6 +29,10 @@ func forEachCase(t *testing.T, all []schedule.Case, test func(*testing.T, *sched
 	var running sync.WaitGroup
 	for _, c := range all {
 		stage := <-stages
+		if !stage.Accepts(c) {
+			stages <- stage
+			continue
+		}
 		running.Go(func() {
 			defer func() { stages <- stage }()
 			t.Run(c.Name, func(t *testing.T) {

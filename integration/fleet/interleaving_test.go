@@ -32,10 +32,15 @@ func TestNativeModeInEveryInterleaving(t *testing.T) {
 
 // checkCases runs each transaction of the wanted cases in a process of its own.
 // Without -full it takes those that must commit, and one in oneIn of the rest.
+// Cluster mode also gets the essential interleavings of the others.
 func checkCases(t *testing.T, mode driver.Mode, oneIn uint32, wanted func(schedule.Case) bool) {
 	t.Parallel()
+	inSample := func(c schedule.Case) bool {
+		return *full || c.MustCommit || crc32.ChecksumIEEE([]byte(c.Name))%oneIn == 0
+	}
 	leftOut := func(c schedule.Case) bool {
-		return !wanted(c) || !*full && !c.MustCommit && crc32.ChecksumIEEE([]byte(c.Name))%oneIn != 0
+		essential := mode == driver.ModeCluster && len(c.Essential) > 0
+		return !wanted(c) || !inSample(c) && !essential
 	}
 	var processes remote.Pool
 	t.Cleanup(func() { must(t, processes.Close()) })
@@ -48,7 +53,14 @@ func checkCases(t *testing.T, mode driver.Mode, oneIn uint32, wanted func(schedu
 	}
 	var running sync.WaitGroup
 	for _, c := range slices.DeleteFunc(cases.All(), leftOut) {
+		if !inSample(c) {
+			c = c.Shortened()
+		}
 		stage := <-stages
+		if !stage.Accepts(c) {
+			stages <- stage
+			continue
+		}
 		running.Go(func() {
 			defer func() { stages <- stage }()
 			t.Run(c.Name, func(t *testing.T) {

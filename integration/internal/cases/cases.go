@@ -31,6 +31,15 @@ func All() []schedule.Case {
 		group("constraint", constraints()),
 		group("control", control()),
 		group("schema", schemaChanges()),
+		group("undone", undoneWrites()),
+		group("view", viewWrites()),
+		group("assumed", assumedValues()),
+		group("path", latePaths()),
+		group("lookalike", lookalikes()),
+		group("implicit", implicitWork()),
+		group("characteristic", characteristics()),
+		group("definition", definitions()),
+		group("ordinary", ordinary()),
 	)
 }
 

@@ -2,7 +2,10 @@
 // by running the ones that committed again, one at a time, on plain PostgreSQL.
 package schedule
 
-import "fmt"
+import (
+	"fmt"
+	"slices"
+)
 
 // Case is a schema, its rows and the transactions to interleave on them.
 type Case struct {
@@ -10,6 +13,20 @@ type Case struct {
 	Schema string // run once
 	Seed   string // run on emptied tables before each interleaving
 	Txns   []Txn
+	// Restore puts back the definitions that the transactions change. It runs
+	// before each interleaving, through the client, which thus knows of it at once.
+	Restore string
+	// Definitions is a query for one text that is added to the final state.
+	Definitions string
+
+	// Since is the first major version of the server that accepts the case's SQL.
+	Since int
+	// AnomalyUntil, if set, is the last major version on which the anomaly exists.
+	AnomalyUntil int
+	// MayRefuse lists the SQLSTATEs with which a transaction may be turned away.
+	MayRefuse []string
+	// Essential lists interleavings that even a test which samples cases should run.
+	Essential [][]int
 
 	// Baseline is where the anomaly shows without unskew.
 	Baseline Baseline
@@ -28,7 +45,14 @@ type Case struct {
 	// Migration, if set, changes the schema under clients that have already run
 	// the transactions once.
 	Migration *Migration
+
+	shortened bool
 }
+
+// Shortened returns the case with only its essential interleavings.
+func (c Case) Shortened() Case { c.shortened = true; return c }
+
+func (c Case) allowsRefusal(failure Reply) bool { return slices.Contains(c.MayRefuse, failure.Code) }
 
 // Migration is a schema change made before the interleavings start.
 type Migration struct {
@@ -126,8 +150,11 @@ func (t Txn) turns() [][]Step {
 }
 
 // Interleavings lists every order of the transactions' turns, each as a sequence
-// of indexes into Txns. The first is serial.
+// of indexes into Txns. The first is serial, unless the case is shortened.
 func (c Case) Interleavings() [][]int {
+	if c.shortened {
+		return c.Essential
+	}
 	left := make([]int, len(c.Txns))
 	total := 0
 	for i, txn := range c.Txns {

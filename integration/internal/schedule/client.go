@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
 )
@@ -131,6 +132,9 @@ func ErrorReply(err error) Reply {
 func (r Reply) failed() bool { return r.Error != "" }
 
 func (r Reply) conflict() bool { return r.Code == "40001" || r.Code == "40P01" }
+
+// violation tells that a constraint or a view's CHECK OPTION failed.
+func (r Reply) violation() bool { return strings.HasPrefix(r.Code, "23") || r.Code == "44000" }
 
 func (r Reply) first() string {
 	if len(r.Rows) == 0 || len(r.Rows[0]) == 0 {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 )
 
 // runSerially runs the transactions one at a time on plain PostgreSQL.
@@ -17,7 +16,7 @@ func (s *Stage) runSerially(ctx context.Context, order []int) (Run, error) {
 	if err != nil {
 		return Run{}, err
 	}
-	if err := s.reset(ctx); err != nil {
+	if err := s.reset(ctx, cast); err != nil {
 		return Run{}, err
 	}
 	run := Run{Order: order, Outcomes: make([]Outcome, len(s.current.Txns)), trace: new(trace)}
@@ -26,8 +25,8 @@ func (s *Stage) runSerially(ctx context.Context, order []int) (Run, error) {
 		for !a.finished() {
 			a.playTurn(ctx)
 		}
-		// Anything but a constraint violation is a mistake in the case's SQL.
-		if f := a.outcome.Failure; f.failed() && !strings.HasPrefix(f.Code, "23") {
+		// Anything but a constraint violation or a refusal is a mistake in the case's SQL.
+		if f := a.outcome.Failure; f.failed() && !f.violation() && !s.current.allowsRefusal(f) {
 			return run, fmt.Errorf("the case is broken: serial %v", run)
 		}
 		run.Outcomes[i] = a.outcome
@@ -51,7 +50,7 @@ func (s *Stage) findAnomaly(ctx context.Context, run Run) (string, error) {
 		return "no serial order that respects real time gives these answers and this state", err
 	}
 	for i, outcome := range run.Outcomes {
-		if outcome.Failure.failed() && !outcome.Failure.conflict() {
+		if outcome.Failure.failed() && !outcome.Failure.conflict() && !s.current.allowsRefusal(outcome.Failure) {
 			if ok, err := s.explainsFailure(ctx, i, outcome.Failure, committed); err != nil || !ok {
 				return fmt.Sprintf("no serial order gives %s the error %q", txnName(i), outcome.Failure.Error), err
 			}

@@ -44,7 +44,7 @@ type player struct {
 // blocked takes the turns that it missed as soon as it can.
 func (s *Stage) play(ctx context.Context, cast *cast, order []int, patience time.Duration) (Run, error) {
 	run := Run{Order: order, trace: new(trace)}
-	if err := s.reset(ctx); err != nil {
+	if err := s.reset(ctx, cast); err != nil {
 		return run, err
 	}
 	p := &player{stage: s, cast: cast, patience: patience, busy: map[int]time.Time{}, done: make(chan int, len(cast.clients))}

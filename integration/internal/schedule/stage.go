@@ -14,6 +14,7 @@ import (
 type Stage struct {
 	dsn   string
 	admin *pgx.Conn
+	major int      // the server's version
 	spare []Client // plain connections, kept from case to case
 
 	current  Case
@@ -34,7 +35,20 @@ func NewStage(ctx context.Context, dsn string) (*Stage, error) {
 	if _, err := admin.Exec(ctx, "ALTER DATABASE "+name+" SET deadlock_timeout = '20ms'"); err != nil {
 		return nil, errors.Join(err, admin.Close(ctx))
 	}
-	return &Stage{dsn: dsn, admin: admin}, nil
+	s := &Stage{dsn: dsn, admin: admin}
+	if err := admin.QueryRow(ctx, "SELECT current_setting('server_version_num')::int / 10000").Scan(&s.major); err != nil {
+		return nil, errors.Join(err, admin.Close(ctx))
+	}
+	return s, nil
+}
+
+// Accepts tells whether the case's SQL is valid on the stage's server.
+func (s *Stage) Accepts(c Case) bool { return s.major >= c.Since }
+
+// HasAnomaly tells whether the loaded case should go wrong here without unskew.
+func (s *Stage) HasAnomaly() bool {
+	c := s.current
+	return !c.MustCommit && (c.AnomalyUntil == 0 || s.major <= c.AnomalyUntil)
 }
 
 // DSN names the stage's database.
@@ -47,6 +61,13 @@ func (s *Stage) Close() error {
 
 const userSchemas = `nspname !~ '^pg_' AND nspname NOT IN ('information_schema', 'unskew')`
 
+// resetOthersSQL resets the data that is not in tables.
+const resetOthersSQL = `
+SELECT lo_unlink(oid) FROM pg_largeobject_metadata;
+SELECT setval(seqrelid, seqstart, false) FROM pg_sequence
+	JOIN pg_class c ON c.oid = seqrelid JOIN pg_namespace n ON n.oid = relnamespace WHERE ` + userSchemas + `;`
+
+// Casts and event triggers go with their functions.
 const wipeSQL = `
 DO $$ DECLARE name text; BEGIN
 	FOR name IN SELECT nspname FROM pg_namespace WHERE ` + userSchemas + ` LOOP
@@ -79,18 +100,33 @@ func (s *Stage) Load(ctx context.Context, c Case) error {
 		return err
 	}
 	var empty string
-	var dumps []string
+	// Sequences are left out: a transaction that loses still advances them.
+	dumps := []string{"SELECT format('large object %s: %s', oid, lo_get(oid)) FROM pg_largeobject_metadata"}
+	if c.Definitions != "" {
+		dumps = append(dumps, c.Definitions)
+	}
 	for _, table := range tables {
 		empty += "DELETE FROM ONLY " + table + ";"
 		dumps = append(dumps, fmt.Sprintf("SELECT '%[1]s' || (to_jsonb(r.*) - $1::text[])::text FROM ONLY %[1]s r", table))
 	}
 	// As a replica, the session fires no triggers or rules.
-	s.resetSQL = "SET LOCAL session_replication_role = replica;" + empty + c.Seed
+	s.resetSQL = "SET LOCAL session_replication_role = replica;" + empty + resetOthersSQL + c.Seed
 	s.stateSQL = "SELECT coalesce(string_agg(line, ' ' ORDER BY line), '') FROM (" + strings.Join(dumps, " UNION ALL ") + ") dump(line)"
 	return nil
 }
 
-func (s *Stage) reset(ctx context.Context) error {
+func (s *Stage) reset(ctx context.Context, cast *cast) error {
+	if s.current.Restore != "" {
+		if err := execOn(ctx, cast.clients[0], s.current.Restore); err != nil {
+			return fmt.Errorf("restore the definitions: %w", err)
+		}
+		// A client that read the catalog again during its first turn would be overtaken.
+		for _, client := range cast.clients {
+			if err := execOn(ctx, client, "SELECT count(*) FROM pg_catalog.pg_am"); err != nil {
+				return err
+			}
+		}
+	}
 	if _, err := s.admin.Exec(ctx, s.resetSQL); err != nil {
 		return fmt.Errorf("reset the data: %w", err)
 	}
