@@ -22,9 +22,16 @@
 // confined by its arguments. A C function is taken to touch no table if it is
 // IMMUTABLE or belongs to a known extension.
 //
-// Unique, exclusion and foreign-key checks are probes. A key that holds a value
-// fresh from a sequence or a UUID generator is not probed. An expression in a
-// unique index leaves its part of the key unbounded.
+// Unique, exclusion and foreign-key checks are probes. A key that holds a new random
+// UUID is not probed. One that is drawn from a sequence meets only the writes that
+// give such a key by hand, change it or delete it. An expression in a unique index
+// leaves its part of the key unbounded.
+//
+// # Definitions
+//
+// Using a view or a function reads its name in pg_class, which stands for all the
+// system catalogs, and DDL writes the names that it defines. A query on any system
+// catalog reads every name.
 //
 // # Sharpening writes
 //

@@ -36,7 +36,7 @@ func TestTriggersAndRulesCount(t *testing.T) {
 		CREATE TABLE ruled (id int);
 		CREATE RULE copy AS ON INSERT TO ruled DO ALSO UPDATE secret SET v = NEW.id WHERE k = 1;`).check(`
 		UPDATE doc SET body = 'x' WHERE id = 1
-			read doc(*) id=1; write audit(*) doc=1; write doc(body,updated_at) id=1
+			read doc(*) id=1; write audit(+,doc) doc=1; write doc(body,updated_at) id=1; probe audit(no existence,id)
 		run DELETE FROM doc WHERE id = 1
 			read doc(*) id=1
 		UPDATE shifted SET v = 0 WHERE id = 1
@@ -63,7 +63,7 @@ func TestFunctionsCountWhereverTheyHide(t *testing.T) {
 		CREATE OPERATOR >= (LEFTARG = int, RIGHTARG = text, FUNCTION = near);
 		CREATE FUNCTION step(int, int) RETURNS int LANGUAGE sql AS 'SELECT peek($2)';
 		CREATE AGGREGATE folded(int) (SFUNC = step, STYPE = int);
-		CREATE FUNCTION to_point(int) RETURNS point LANGUAGE sql AS 'SELECT point(peek($1), 0)';
+		CREATE FUNCTION to_point(int) RETURNS point LANGUAGE sql SET search_path = public AS 'SELECT point(peek($1), 0)';
 		CREATE CAST (int AS point) WITH FUNCTION to_point;
 		CREATE FUNCTION field(t) RETURNS int LANGUAGE sql AS 'SELECT peek(1)';
 		CREATE FUNCTION bump(n int) RETURNS bool LANGUAGE plpgsql AS $$ BEGIN UPDATE secret SET v = n; RETURN bump(n); END $$;
@@ -134,7 +134,7 @@ func TestNamesResolveAsOnTheServer(t *testing.T) {
 		SELECT 1 FROM piece WHERE id = 1
 			read whole(id) id=1
 		UPDATE whole SET part = 2 WHERE id = 1
-			read whole(id,part) id=1; write whole(*) id=1
+			read whole(*) id=1; write whole(*) id=1
 		SELECT * FROM t
 			read t(shared)`)
 	d.alter("SET search_path = other, public")

@@ -51,7 +51,7 @@ func TestPredicatesBecomeRegions(t *testing.T) {
 		SELECT to_json(a) FROM a
 			read a(*)
 		SELECT relname FROM pg_class
-			nothing
+			read pg_class(*)
 		SELECT 1 FROM s WHERE name::text = 'x' AND code >= 'a' AND icu >= 'a' AND loose = 'a' AND m = 'sad'
 			read s(name,code,icu,loose,m) name=x code=[a..] m=sad
 		SELECT 1 FROM s WHERE code = 'a' COLLATE nocase

@@ -48,7 +48,7 @@ func TestWritesCoverRowsBeforeAndAfter(t *testing.T) {
 		CREATE TEMP TABLE c AS SELECT v FROM a
 			read a(v)
 		CREATE TABLE c AS SELECT v FROM a
-			read a(v); write ALL
+			read a(v); write ALL; write pg_class(*) relname=public.c
 		DO $$ BEGIN DELETE FROM b WHERE k = 1; END $$
 			read b(k) k=1; write b(*) k=1
 		DO $$ BEGIN DELETE FROM b WHERE k = 2; END $$
@@ -110,9 +110,9 @@ func TestConstraintsAreProbes(t *testing.T) {
 		CREATE EXTENSION btree_gist;
 		CREATE TABLE booking (room int, during int4range, EXCLUDE USING gist (room WITH =, during WITH &&));`).check(`
 		INSERT INTO parent (email) VALUES ('x')
-			write parent(*) email=x note=null; probe parent(email) email=x
+			write parent(+,email,note) email=x note=null; probe parent(email) email=x; probe parent(no existence,id)
 		run INSERT INTO parent DEFAULT VALUES
-			write parent(*) id=1 email=null note=null
+			write parent(+,email,note) id=1 email=null note=null; probe parent(no existence,id) id=1
 		UPDATE parent SET note = 'x' WHERE id = 1
 			read parent(id) id=1; write parent(note) id=1
 		INSERT INTO child (parent) VALUES (1)

@@ -12,6 +12,16 @@ import "github.com/unskew/unskew/conflict"
 // firstUserOID is the lowest OID of an object that initdb did not create.
 const firstUserOID = 16384
 
+// The system catalogs that footprints name.
+const (
+	// Definitions stands for all that DDL changes. Its NameColumn holds a schema
+	// and a name, joined by a dot.
+	Definitions conflict.TableID = 1259
+	NameColumn  conflict.Column  = 2
+	// LargeObjects stands for their data and their metadata.
+	LargeObjects conflict.TableID = 2613
+)
+
 // IsBuiltin reports whether the object with this OID is part of PostgreSQL.
 func IsBuiltin(oid uint32) bool { return oid < firstUserOID }
 
@@ -91,6 +101,9 @@ type Relation struct {
 	RowSecurity, ForceRowSecurity bool
 	Policies                      []*Policy
 
+	// Cycles marks a sequence that starts again when it runs out.
+	Cycles bool
+
 	// FileNode changes when the relation is truncated or rewritten.
 	FileNode uint32
 	// Hash covers the definition and storage of the relation and of its
@@ -125,6 +138,8 @@ type Column struct {
 	Default string
 	// Identity is "a" for GENERATED ALWAYS AS IDENTITY, "d" for BY DEFAULT, or "".
 	Identity string
+	// Cycles marks an identity column whose sequence does.
+	Cycles bool
 	// Generated is the expression of a generated column, or "".
 	Generated string
 	// Virtual marks a generated column that is computed when it is read.

@@ -89,6 +89,7 @@ func newLoader() *loader {
 			builtins:        map[string]Builtin{},
 			operatorsByName: map[string][]*Operator{},
 			typesByOID:      map[uint32]*Type{},
+			typeSchemas:     map[string][]string{},
 			typesByName:     map[qualifiedName]*Type{},
 		},
 		collations: map[uint32]Collation{0: {Deterministic: true, ByteOrder: true}},

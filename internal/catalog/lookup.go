@@ -35,6 +35,8 @@ type objects struct {
 	casts           []*Cast
 	typesByOID      map[uint32]*Type
 	typesByName     map[qualifiedName]*Type
+	typeSchemas     map[string][]string
+	extended        []*Type
 }
 
 // Relation finds a relation as the server would under scope. schema is "" for
@@ -157,6 +159,13 @@ func (s *Snapshot) TypeNamed(scope *stmt.Scope, schema, name string) *Type {
 	found, _ := resolve(s.typesByName, scope, schema, name)
 	return found
 }
+
+// TypeSchemas returns the schemas that have a type of that name. Every table and
+// view has one.
+func (s *Snapshot) TypeSchemas(name string) []string { return s.typeSchemas[name] }
+
+// ExtendedBuiltins returns the built-in types that users have given Functions.
+func (s *Snapshot) ExtendedBuiltins() []*Type { return s.extended }
 
 // Column returns the column with that name, or nil.
 func (r *Relation) Column(name string) *Column { return r.columnsByName[name] }

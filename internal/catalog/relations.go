@@ -8,14 +8,15 @@ func (l *loader) relationsQuery() query {
 	return query{`SELECT c.oid, nspname, relname, relkind, relpersistence = 'u', relowner, reltype, relispartition,
  CASE WHEN relkind = 'v' THEN (SELECT option_value::bool FROM pg_options_to_table(reloptions) WHERE option_name = 'security_invoker') END,
  relkind = 'v' AND EXISTS (SELECT FROM unnest(reloptions) o WHERE starts_with(o, 'check_option=')),
- relrowsecurity, relforcerowsecurity, CASE WHEN c.oid >= 16384 THEN relfilenode END
+ relrowsecurity, relforcerowsecurity, CASE WHEN c.oid >= 16384 THEN relfilenode END,
+ CASE WHEN relkind = 'S' THEN (SELECT seqcycle FROM pg_sequence WHERE seqrelid = c.oid) END
 FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
 WHERE relpersistence <> 't' AND relkind IN ` + relationKindsSQL + ` ORDER BY c.oid`, func(r *row) {
 		rel := &Relation{
 			OID: r.oid(), Schema: r.text(), Name: r.text(), Kind: RelationKind(r.text()),
 			Unlogged: r.flag(), Owner: r.oid(), RowType: r.oid(), IsPartition: r.flag(),
 			SecurityInvoker: r.flag(), CheckOption: r.flag(),
-			RowSecurity: r.flag(), ForceRowSecurity: r.flag(), FileNode: r.oid(),
+			RowSecurity: r.flag(), ForceRowSecurity: r.flag(), FileNode: r.oid(), Cycles: r.flag(),
 			columnsByName: map[string]*Column{},
 		}
 		rel.System = IsBuiltin(rel.OID)
@@ -47,14 +48,16 @@ func (l *loader) inheritanceQuery() query {
 func (l *loader) columnsQuery() query {
 	validated := l.since(18, ` AND (attrelid, attnum) NOT IN (SELECT conrelid, conkey[1] FROM pg_constraint WHERE contype = 'n' AND NOT convalidated)`, "")
 	return query{`SELECT attrelid, reltype, attname, attnum, atttypid, atttypmod, attcollation,
- attnotnull AND relkind <> 'f'` + validated + `, attidentity, attgenerated = 'v'
+ attnotnull AND relkind <> 'f'` + validated + `, attidentity, attgenerated = 'v',
+ CASE WHEN attidentity <> '' THEN EXISTS (SELECT FROM pg_depend JOIN pg_sequence ON seqrelid = objid
+  WHERE refclassid = 'pg_class'::regclass AND refobjid = attrelid AND refobjsubid = attnum AND deptype = 'i' AND seqcycle) END
 FROM pg_attribute JOIN pg_class c ON c.oid = attrelid
 WHERE attnum > 0 AND NOT attisdropped AND relpersistence <> 't' AND (relkind = 'c' OR relkind IN ` + relationKindsSQL + `)
 ORDER BY attrelid, attnum`, func(r *row) {
 		rel, rowType := l.relationsByOID[r.oid()], l.typesByOID[r.oid()]
 		c := &Column{
 			Name: r.text(), Attnum: int16(r.int()), DeclaredType: r.oid(), Typmod: int32(r.int()),
-			CollationOID: r.oid(), NotNull: r.flag(), Identity: r.text(), Virtual: r.flag(),
+			CollationOID: r.oid(), NotNull: r.flag(), Identity: r.text(), Virtual: r.flag(), Cycles: r.flag(),
 		}
 		if rowType != nil {
 			rowType.Fields = append(rowType.Fields, c.DeclaredType)

@@ -54,11 +54,16 @@ const ScopeSQL = `SELECT
   WHERE d.refclassid OPERATOR(pg_catalog.=) 2615::pg_catalog.oid AND d.refobjid OPERATOR(pg_catalog.=) pg_catalog.pg_my_temp_schema()
    AND COALESCE(c.relname, t.typname) IS NOT NULL)::pg_catalog.text END,
  pg_catalog.current_setting('client_encoding'),
- pg_catalog.current_setting('server_encoding')`
+ pg_catalog.current_setting('server_encoding'),
+ CASE WHEN pg_catalog.pg_my_temp_schema() OPERATOR(pg_catalog.<>) 0::pg_catalog.oid THEN EXISTS (
+  SELECT FROM pg_catalog.pg_depend d JOIN pg_catalog.pg_inherits i ON i.inhrelid OPERATOR(pg_catalog.=) d.objid
+  JOIN pg_catalog.pg_class p ON p.oid OPERATOR(pg_catalog.=) i.inhparent
+  WHERE d.refclassid OPERATOR(pg_catalog.=) 2615::pg_catalog.oid AND d.refobjid OPERATOR(pg_catalog.=) pg_catalog.pg_my_temp_schema()
+   AND p.relpersistence OPERATOR(pg_catalog.<>) 't') END::pg_catalog.text`
 
 // ParseScope reads the row of ScopeSQL.
 func ParseScope(row [][]byte) (*stmt.Scope, error) {
-	const fields = 5
+	const fields = 6
 	if len(row) != fields {
 		return nil, fmt.Errorf("reading the session's scope: got %d fields, want %d", len(row), fields)
 	}
@@ -69,6 +74,7 @@ func ParseScope(row [][]byte) (*stmt.Scope, error) {
 	scope := &stmt.Scope{
 		Role:            uint32(role),
 		ForeignEncoding: string(row[3]) != "UTF8" || string(row[4]) != "UTF8",
+		TemporaryChild:  string(row[5]) == "true",
 	}
 
 	var schemas []hexName
@@ -95,7 +101,7 @@ func ParseScope(row [][]byte) (*stmt.Scope, error) {
 		scope.Schemas = append(scope.Schemas, string(schema))
 	}
 	// fmt prints a map in the order of its keys.
-	scope.Key = fmt.Sprintf("%d %t %q %#v", scope.Role, scope.ForeignEncoding, scope.Schemas, scope.Temporary)
+	scope.Key = fmt.Sprintf("%d %t %t %q %#v", scope.Role, scope.ForeignEncoding, scope.TemporaryChild, scope.Schemas, scope.Temporary)
 	return scope, nil
 }
 

@@ -51,6 +51,7 @@ WHERE x.typnamespace NOT IN ` + temporarySchemasSQL, func(r *row) {
 		}
 		l.typesByOID[t.OID] = t
 		l.typesByName[qualifiedName{t.Schema, t.Name}] = t
+		l.typeSchemas[t.Name] = append(l.typeSchemas[t.Name], t.Schema)
 	}}
 }
 
@@ -85,6 +86,9 @@ FROM pg_opclass`, func(r *row) {
 		// Sorting and grouping use a type's default btree and hash classes.
 		if t := l.typesByOID[class.inputType]; t != nil && class.isDefault && r.flag() {
 			t.Functions = addUserFunctions(t.Functions, class.functions...)
+			if IsBuiltin(t.OID) && len(class.functions) > 0 {
+				l.extended = append(l.extended, t)
+			}
 		}
 	}}
 }

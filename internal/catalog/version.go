@@ -43,6 +43,7 @@ SELECT concat_ws('/',
   UNION ALL SELECT oid, xmin, 2018 FROM pg_language
   UNION ALL SELECT objid, xmin, 2019 FROM pg_depend WHERE refclassid = 'pg_extension'::regclass AND deptype = 'e'
   UNION ALL SELECT member, xmin, 2020 FROM pg_auth_members
+  UNION ALL SELECT seqrelid, xmin, 2021 FROM pg_sequence WHERE seqcycle AND seqrelid NOT IN (TABLE temp_relation)
  ) written(id, writer, part)),
  (SELECT sum(hashtextextended(content, 0)) FROM (
   SELECT ROW(oid, relname, relnamespace, relkind, relfilenode, relpersistence, relowner, relacl, reloptions,

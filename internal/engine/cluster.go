@@ -1,10 +1,12 @@
 package engine
 
 import (
+	"slices"
 	"time"
 
 	"github.com/unskew/unskew/analyzer"
 	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/guard"
 	"github.com/unskew/unskew/internal/stmt"
 )
@@ -121,7 +123,11 @@ func (clusterMode) record(s *Session, c *command, f *conflict.Footprint, outcome
 	g, earlier := &s.tx.guarding, s.tx.footprint.Current().Writes
 	if c.traits.Has(stmt.Speculates) {
 		// Such a check fails the transaction unless the snapshot shows what it found.
-		f.Reads = append(f.Reads, f.Probes...)
+		for _, probe := range f.Probes {
+			if !ofDrawnKey(probe) {
+				f.Reads = append(f.Reads, probe)
+			}
+		}
 	}
 	// A DECLARE reports no row count.
 	g.writesAtCommit = g.writesAtCommit || !outcome.Succeeded && c.traits.Has(stmt.Writes) && c.traits.Has(stmt.LocalEffects)
@@ -166,11 +172,18 @@ func (clusterMode) addChecks(s *Session) error {
 	footprint := tx.footprint.Whole()
 	work := guard.Work{Reads: footprint.Reads, Writes: footprint.Writes, Changes: g.changes}
 	// The server holds a check that passed until the transaction ends.
-	if tx.probesEscaped {
-		work.Probes = footprint.Probes
+	// Nothing holds what was seen of the system catalogs.
+	for _, probe := range footprint.Probes {
+		if tx.probesEscaped || probe.Table == catalog.Definitions || probe.Table == catalog.LargeObjects {
+			work.Probes = append(work.Probes, probe)
+		}
 	}
-	wrote := !tx.readOnly && len(work.Writes)+len(work.Probes) > 0
-	if wrote && !g.writesAtCommit && (tx.probesEscaped || tx.traits.Has(stmt.UnknownEffects)) {
+	// A statement that stands alone has no older snapshot for that to disagree with.
+	sawLatest := tx.explicit && slices.ContainsFunc(work.Probes, func(a conflict.Access) bool {
+		return a.Table == catalog.Definitions || a.Table == catalog.LargeObjects
+	})
+	wrote := !tx.readOnly && (len(work.Writes) > 0 || sawLatest || tx.probesEscaped && len(work.Probes) > 0 && tx.traits.Has(stmt.Writes))
+	if wrote && !g.writesAtCommit && !sawLatest && (tx.probesEscaped || tx.traits.Has(stmt.UnknownEffects)) {
 		row, err := s.ask("SELECT pg_catalog.txid_current_if_assigned()")
 		if err != nil {
 			return err

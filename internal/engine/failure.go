@@ -99,6 +99,9 @@ func (s *Session) classify(e *pgconn.PgError, c *command, failed request) (*pgco
 	case failed.purpose == fencing && e.Code == codeInvalidText:
 		s.db.presence.Lapsed(tx.term)
 		return errModeChanged, falseStart
+	case failed.purpose == checkingModes && e.Code == codeInvalidText:
+		tx.lost = errModesChanged
+		return tx.lost, final
 	case failed.purpose == upgrading:
 		tx.lessons.upgrades = nil
 		tx.lessons.losses++

@@ -28,6 +28,7 @@ const (
 	updatingGuards
 	lockingReads
 	checkingStorage
+	checkingModes
 	committing
 )
 

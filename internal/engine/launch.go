@@ -43,6 +43,7 @@ func (s *Session) launch(c *command) error {
 		return err
 	}
 
+	s.addModeCheck()
 	var traits stmt.Traits
 	for i := s.next; ; {
 		s.addToFlight(i)

@@ -123,10 +123,10 @@ func (s *Session) catalog(read schema.Reader) (*catalog.Snapshot, error) {
 // maxPlansChecked bounds what a transaction keeps for schemaHeld.
 const maxPlansChecked = 4096
 
-// notePlan keeps what schemaHeld needs of a statement that touches tables.
+// notePlan keeps what schemaHeld needs of a statement that rests on any definition.
 func (s *Session) notePlan(c *command) {
 	tx := s.tx
-	if !c.planned || !c.traits.Has(stmt.Touches) {
+	if !c.planned || c.plan.Signature() == 0 {
 		return
 	}
 	if tx.plans == nil {

@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/telemetry"
 )
@@ -61,7 +62,14 @@ func (s *Session) awaitSafeSnapshot() error {
 func (r *run) certified() conflict.Footprint {
 	footprint := r.footprint.Whole()
 	if r.readOnly {
-		footprint.Writes, footprint.Probes = nil, nil
+		// It has checked no constraint, but may have looked past its snapshot in other ways.
+		var probes []conflict.Access
+		for _, table := range [...]conflict.TableID{catalog.Definitions, catalog.LargeObjects} {
+			if i := slices.IndexFunc(footprint.Probes, conflict.Access{Table: table}.Overlaps); i >= 0 {
+				probes = append(probes, conflict.Access{Table: table, Statement: footprint.Probes[i].Statement})
+			}
+		}
+		footprint.Writes, footprint.Probes = nil, probes
 	}
 	return footprint
 }
@@ -76,7 +84,16 @@ func (processMode) certify(s *Session) error {
 	if found == nil {
 		return nil
 	}
-	for _, edge := range s.db.certifier.Overwritten(tx.txn, conflict.Footprint{Reads: footprint.Reads}) {
+	overwritten := s.db.certifier.Overwritten(tx.txn, conflict.Footprint{Reads: footprint.Reads})
+	if len(overwritten) == 0 && !tx.probesEscaped && slices.ContainsFunc(footprint.Probes, ofDrawnKey) {
+		// A snapshot taken now would show the same reads. Those probes would pass in it
+		// too, since the run holds their keys.
+		footprint.Probes = slices.DeleteFunc(slices.Clone(footprint.Probes), ofDrawnKey)
+		if found = s.db.certifier.Certify(tx.txn, footprint); found == nil {
+			return nil
+		}
+	}
+	for _, edge := range overwritten {
 		tx.upgrades = append(tx.upgrades, edge.Read)
 	}
 	switch tx.refusal = found; causeOfRefusal(found) {
@@ -86,6 +103,12 @@ func (processMode) certify(s *Session) error {
 		return newConflict("a concurrent write, and a statement that may touch any table")
 	}
 	return newConflict("read/write dependencies among transactions")
+}
+
+// ofDrawnKey tells the check of a key that came from a sequence, whose value is
+// often not known.
+func ofDrawnKey(probe conflict.Access) bool {
+	return probe.Columns != 0 && probe.Columns&conflict.Existence == 0
 }
 
 func (processMode) collided(s *Session, c *command, _ *pgconn.PgError) bool {

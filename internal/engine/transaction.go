@@ -73,7 +73,9 @@ type run struct {
 	// probesEscaped is set once a constraint check may have failed, or lost its
 	// locks, without ending the transaction.
 	probesEscaped bool
-	guarding      guarding
+	// modesInDoubt is set until the server has confirmed its isolation level and READ ONLY.
+	modesInDoubt bool
+	guarding     guarding
 	// upgrades are the reads to lock if this run is lost.
 	upgrades []conflict.Access
 	// refusal is the certifier's.
@@ -267,6 +269,7 @@ func (s *Session) commit() error {
 				return err
 			}
 		}
+		s.addModeCheck()
 		if tx.term != nil {
 			if tx.counted = tx.term.BeginCommit(); !tx.counted {
 				return errModeChanged

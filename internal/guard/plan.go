@@ -1,6 +1,7 @@
 package guard
 
 import (
+	"math"
 	"slices"
 
 	"github.com/unskew/unskew/conflict"
@@ -10,6 +11,10 @@ import (
 
 // maxGuardRows is where a transaction turns from single values to wider guards.
 const maxGuardRows = 4096
+
+// noColumn is the key of a read that most inserts do not meet, and that must not
+// share the guards which they update. No write pins it, so it has only a wide guard.
+var noColumn = []conflict.Column{math.MaxUint16}
 
 // Work is what a transaction did.
 type Work struct {
@@ -77,7 +82,7 @@ type rowGroup struct {
 
 // Plan must be called once for a Planner.
 func (p *Planner) Plan(w Work) Commit {
-	if slices.ContainsFunc(w.Writes, func(a conflict.Access) bool { return a.Table == conflict.AllTables }) {
+	if slices.ContainsFunc(w.Writes, writesAnything) {
 		// This conflicts with every concurrent writer, which vouches for any read.
 		// The schema may have changed too, and the new epoch makes the others look.
 		return Commit{Update: updateStatement(everything.appendStripes(nil), p.Layout.epoch, true), Renews: true, Updated: Stripes}
@@ -103,6 +108,10 @@ func (p *Planner) Plan(w Work) Commit {
 func (p *Planner) updates(writes []conflict.Access) []int32 {
 	ids := []int32{everything.stripe(p.Slot)}
 	for _, a := range writes {
+		if a.Table == catalog.Definitions {
+			names, _ := definitionGuards(a)
+			ids = append(append(ids, names...), anyDefinition.stripe(p.Slot))
+		}
 		for _, key := range p.Layout.keys[a.Table] {
 			if columnsOf(a)&conflict.Columns(key.Watched) == 0 {
 				continue
@@ -135,6 +144,10 @@ func (p *Planner) read(a conflict.Access, mayLockRows bool) {
 		p.locks, p.guarded = everything.appendStripes(p.locks), append(p.guarded, a)
 		return
 	}
+	if a.Table == catalog.Definitions {
+		p.readDefinitions(a)
+		return
+	}
 	var root *catalog.Relation
 	if p.Catalog != nil {
 		root = p.Catalog.Table(a.Table)
@@ -150,6 +163,9 @@ func (p *Planner) read(a conflict.Access, mayLockRows bool) {
 			key.Columns = sharedKey(root, box)
 		}
 		key.Watched = int64(columnsOf(a) | setOf(key.Columns))
+		if !key.Unique && columnsOf(a)&conflict.Existence == 0 {
+			key.Columns, key.Watched = noColumn, int64(a.Columns)
+		}
 		if !key.Unique || !mayLockRows {
 			p.locks, p.guarded = p.cover(p.locks, key, box), append(p.guarded, a)
 			continue

@@ -38,7 +38,7 @@ func (o Operand) CastArray(element Type) Operand {
 		return Operand{}
 	}
 	if o.form == nullForm && o.oid < firstUserOID {
-		return Null()
+		return Operand{form: nullForm, oid: anyArray}
 	}
 	// A cast of ARRAY[...] reaches each element before they are brought to one type.
 	elements, ok := o.split(nil)

@@ -41,6 +41,8 @@ const (
 	untyped = 0
 	// firstUserOID is where the built-in types end.
 	firstUserOID = 10000
+	// anyArray is the type of a NULL that was cast to an array.
+	anyArray = 2277
 	// userElement is the type of the elements of a user-defined array type.
 	userElement = math.MaxUint32
 )
@@ -114,7 +116,14 @@ func Bool(b bool) Operand { return decoded(pgtype.BoolOID, boolValue(b), true) }
 func Null() Operand { return Operand{form: nullForm} }
 
 // Array returns ARRAY[elements...]. It keeps the slice.
-func Array(elements []Operand) Operand { return Operand{form: listForm, elements: elements} }
+func Array(elements []Operand) Operand {
+	for _, e := range elements {
+		if e.form == nullForm && e.oid != untyped && familyOf(e.oid) == unsupported {
+			return Operand{} // a NULL array adds a dimension, and no element
+		}
+	}
+	return Operand{form: listForm, elements: elements}
+}
 
 // IsNull reports whether o is surely NULL.
 func (o Operand) IsNull() bool { return o.form == nullForm }

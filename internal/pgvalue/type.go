@@ -155,3 +155,10 @@ const (
 	// maxLength is the largest n in varchar(n).
 	maxLength = 10 << 20
 )
+
+// EqualIsIdentical reports whether two equal values of this type are the same in
+// every way. 1 and 1.0 are not, nor are 0 and -0, or 'a' and 'a ' as bpchar.
+func (t Type) EqualIsIdentical() bool {
+	f := t.family()
+	return t.Bounded() && f != numerics && f != floats && t.OID != pgtype.BPCharOID
+}

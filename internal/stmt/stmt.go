@@ -142,6 +142,8 @@ type Scope struct {
 	// Temporary maps the session's temporary relations and types to whether each
 	// is a plain table, whose use cannot reach anything shared.
 	Temporary map[string]bool
+	// TemporaryChild is set when one of them inherits from a shared table.
+	TemporaryChild bool
 	// ForeignEncoding is set when client_encoding or server_encoding is not UTF8.
 	ForeignEncoding bool
 	// Key is equal for two scopes exactly when the fields above are.
@@ -171,7 +173,8 @@ const (
 	// ChangesStorage marks TRUNCATE and the like: definitions stay as they are,
 	// but older snapshots no longer see the rows.
 	ChangesStorage
-	// ChangesScope marks a possible change to the session's Scope.
+	// ChangesScope marks a possible change to the session's Scope, or to the
+	// transaction's isolation level or access mode.
 	ChangesScope
 	// UnknownName is set when a name was not found: the catalog may be stale.
 	UnknownName
@@ -182,6 +185,9 @@ const (
 	Speculates
 	// CatchesErrors marks a routine that may go on after a constraint has failed.
 	CatchesErrors
+	// Defers marks a routine that may run after the statement has ended, from a
+	// deferred trigger or a cursor.
+	Defers
 )
 
 // Has reports whether t has any of the given traits.

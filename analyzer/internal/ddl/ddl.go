@@ -2,6 +2,7 @@
 package ddl
 
 import (
+	"slices"
 	"strings"
 
 	pg_query "github.com/pganalyze/pg_query_go/v5"
@@ -50,6 +51,11 @@ type Effects struct {
 	// Reevaluates is set when the stored expressions of Reads and Writes may run:
 	// indexes, checks, defaults and generated columns.
 	Reevaluates bool
+
+	// Defines are the functions and types that it makes, changes or drops, as dotted
+	// names. Granted are the relations whose privileges it changes.
+	Defines [][]*pg_query.Node
+	Granted []*pg_query.RangeVar
 
 	// Queries are the statements that it runs: a SelectStmt or an ExecuteStmt.
 	Queries []*pg_query.Node
@@ -119,10 +125,22 @@ func Classify(statement *pg_query.Node) Effects {
 	case *pg_query.Node_AlterEnumStmt:
 		// Renaming a label changes every row that holds it.
 		return Effects{Everything: n.AlterEnumStmt.GetOldVal() != ""}
-	case *pg_query.Node_CreateFunctionStmt, *pg_query.Node_AlterFunctionStmt, *pg_query.Node_CreateEnumStmt,
-		*pg_query.Node_CompositeTypeStmt, *pg_query.Node_CreateDomainStmt, *pg_query.Node_CreateRangeStmt,
-		*pg_query.Node_AlterSeqStmt, *pg_query.Node_CreateStatsStmt, *pg_query.Node_CommentStmt,
-		*pg_query.Node_GrantStmt, *pg_query.Node_GrantRoleStmt, *pg_query.Node_AlterDefaultPrivilegesStmt,
+	case *pg_query.Node_CreateFunctionStmt:
+		return defining(n.CreateFunctionStmt.GetFuncname())
+	case *pg_query.Node_AlterFunctionStmt:
+		return defining(n.AlterFunctionStmt.GetFunc().GetObjname())
+	case *pg_query.Node_CreateEnumStmt:
+		return defining(n.CreateEnumStmt.GetTypeName())
+	case *pg_query.Node_CreateDomainStmt:
+		return defining(n.CreateDomainStmt.GetDomainname())
+	case *pg_query.Node_CreateRangeStmt:
+		return defining(n.CreateRangeStmt.GetTypeName())
+	case *pg_query.Node_CompositeTypeStmt:
+		return creating(n.CompositeTypeStmt.GetTypevar())
+	case *pg_query.Node_GrantStmt:
+		return grant(n.GrantStmt)
+	case *pg_query.Node_AlterSeqStmt, *pg_query.Node_CreateStatsStmt, *pg_query.Node_CommentStmt,
+		*pg_query.Node_GrantRoleStmt, *pg_query.Node_AlterDefaultPrivilegesStmt,
 		*pg_query.Node_CreateRoleStmt, *pg_query.Node_AlterRoleStmt, *pg_query.Node_AlterRoleSetStmt,
 		*pg_query.Node_DropRoleStmt:
 		return Effects{Change: Schema}
@@ -154,25 +172,38 @@ func sessionCommand(statement *pg_query.Node) Effects {
 		default:
 		}
 	case *pg_query.Node_VariableSetStmt:
-		if !changesNames(n.VariableSetStmt.GetName()) {
+		if KeepsScope(n.VariableSetStmt.GetName()) {
 			return Effects{Change: Nothing}
 		}
 	}
 	return Effects{Everything: true}
 }
 
-// changesNames reports whether a setting decides what the rest of a routine
-// means. RESET ALL has no name.
-func changesNames(setting string) bool {
-	switch strings.ToLower(setting) {
-	case "", "search_path", "role", "session_authorization", "client_encoding", "transaction snapshot":
-		return true
+// KeepsScope reports whether changing a setting leaves alone what names mean, and
+// the modes of the transaction. RESET ALL has no name.
+func KeepsScope(setting string) bool {
+	switch setting = strings.ToLower(setting); setting {
+	case "", "search_path", "role", "session_authorization", "client_encoding":
+		return false
 	}
-	return false
+	return !strings.HasPrefix(setting, "transaction") || setting == "transaction_timeout"
 }
 
 // SelectInto returns the effects of the INTO clause of a SELECT.
 func SelectInto(into *pg_query.IntoClause) Effects { return creating(into.GetRel()) }
+
+func defining(name []*pg_query.Node) Effects { return Effects{Defines: [][]*pg_query.Node{name}} }
+
+func grant(s *pg_query.GrantStmt) (e Effects) {
+	for _, object := range s.GetObjects() {
+		if relation := object.GetRangeVar(); relation != nil {
+			e.Granted = append(e.Granted, relation)
+		} else if name := object.GetObjectWithArgs().GetObjname(); name != nil {
+			e.Defines = append(e.Defines, name)
+		}
+	}
+	return e
+}
 
 func creating(relation *pg_query.RangeVar) Effects {
 	if relation == nil {
@@ -242,7 +273,13 @@ func drop(s *pg_query.DropStmt) Effects {
 	case pg_query.ObjectType_OBJECT_FUNCTION, pg_query.ObjectType_OBJECT_PROCEDURE, pg_query.ObjectType_OBJECT_ROUTINE,
 		pg_query.ObjectType_OBJECT_AGGREGATE, pg_query.ObjectType_OBJECT_TYPE, pg_query.ObjectType_OBJECT_DOMAIN,
 		pg_query.ObjectType_OBJECT_SCHEMA, pg_query.ObjectType_OBJECT_STATISTIC_EXT:
-		return Effects{Everything: e.Cascades}
+		e = Effects{Everything: e.Cascades}
+		for _, object := range s.GetObjects() {
+			if name := slices.Concat(object.GetObjectWithArgs().GetObjname(), object.GetTypeName().GetNames()); len(name) > 0 {
+				e.Defines = append(e.Defines, name)
+			}
+		}
+		return e
 	default:
 		return Effects{Everything: true}
 	}

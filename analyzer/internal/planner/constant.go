@@ -225,7 +225,11 @@ func (p *planner) castWith(t term, name *pg_query.TypeName, modifiers []*node) t
 	if array {
 		p.convertTo(target.ArrayType)
 	}
-	if !catalog.IsBuiltin(target.OID) && target.Kind != catalog.Enum {
+	if strings.HasPrefix(target.Name, "reg") && target.Schema == "pg_catalog" && (!p.frame.stored || t.value == nil) {
+		p.readDefinitions(template.Probe)
+	}
+	if !catalog.IsBuiltin(target.OID) && target.Kind != catalog.Enum ||
+		p.isRecast(target.OID, catalog.Explicit) || array && p.isRecast(target.ArrayType, catalog.Explicit) {
 		return term{}
 	}
 	to := pgvalue.Type{OID: target.OID, Typmod: pgvalue.NoTypmod, Enum: target.Kind == catalog.Enum}
@@ -238,8 +242,8 @@ func (p *planner) castWith(t term, name *pg_query.TypeName, modifiers []*node) t
 	}
 	switch {
 	case array || len(modifiers) > 0:
-	case t.fresh:
-		return term{fresh: isText(to.OID) || to.OID == pgtype.UUIDOID || integerWidth(to.OID) > 0}
+	case (t.random || t.sequence != 0) && keepsApart(to.OID):
+		return term{random: t.random, sequence: t.sequence}
 	case t.variable != nil && keepsValue(t.typ.OID, to.OID):
 		t.typ.OID, t.typ.Typmod, t.typ.Domain = to.OID, pgvalue.NoTypmod, 0
 		return t

@@ -32,7 +32,7 @@ func keyOf(rows *template.Cond, columns []conflict.Column) *template.Cond {
 
 // notNull confines a key's column to the values that can match another.
 func (p *planner) notNull(c *catalog.Column, as conflict.Column, rows *template.Cond) *template.Cond {
-	if c.NotNull || rows.Filtered()&as.Set() == 0 || !typeOf(p.Catalog, c).Bounded() {
+	if c.NotNull || rows.Filtered()&as.Set() == 0 || !p.typeOf(c).Bounded() {
 		return nil
 	}
 	return &template.Cond{Op: template.NotNull, Column: as}
@@ -63,10 +63,20 @@ func (p *planner) probeIndexes(c *change) {
 				}
 			}
 			id := fmt.Sprint(key, columns, index.NullsNotDistinct)
-			if seen[id] || slices.ContainsFunc(key, func(column conflict.Column) bool { return c.fresh[column] }) {
+			if index.Deferrable {
+				id += " deferrable"
+			}
+			if seen[id] {
 				continue
 			}
 			seen[id] = true
+			switch n := c.newnessOfKey(key); {
+			case n == random:
+				continue
+			case n == drawn && !index.Deferrable:
+				p.probeDrawnKey(c, key, columns)
+				continue
+			}
 			probed := keyOf(rows, key)
 			if !index.NullsNotDistinct {
 				for _, column := range keyColumns {
@@ -95,8 +105,8 @@ func (p *planner) across(key *catalog.ForeignKey, rows *template.Cond, from, to 
 		if i < 0 {
 			return nil
 		}
-		target := typeOf(p.Catalog, to[i])
-		if !typeOf(p.Catalog, from[i]).SharesEncoding(target) || leaf.Op.NeedsOrder() && !target.Ordered() {
+		target := p.typeOf(to[i])
+		if !p.typeOf(from[i]).SharesEncoding(target) || leaf.Op.NeedsOrder() && !target.Ordered() {
 			return nil
 		}
 		return leaf.On(to[i].Number)
@@ -141,8 +151,9 @@ func (p *planner) referrers(c *change, key *catalog.ForeignKey) {
 	if c.event == catalog.OnUpdate {
 		p.act(key, key.OnUpdate, catalog.OnUpdate, children)
 	}
-	// A row that moves out of the referenced partition is deleted from it.
-	if c.event == catalog.OnDelete || c.moves && key.To.IsPartition {
+	// A row that moves is deleted from its partition. Before version 15 that fires
+	// the actions of keys that refer to the parent too.
+	if c.event == catalog.OnDelete || c.moves && (key.To.IsPartition || p.Catalog.ServerVersion < 150000) {
 		p.act(key, key.OnDelete, catalog.OnDelete, children)
 	}
 }
@@ -159,7 +170,7 @@ func (p *planner) act(key *catalog.ForeignKey, action catalog.Action, event cata
 		if event == catalog.OnUpdate {
 			c.assigned, c.altered = setOf(key.FromColumns), setOf(key.FromColumns)
 			for _, column := range key.FromColumns {
-				p.makeValuesOf(column.DeclaredType)
+				p.valuesOf(column.DeclaredType)
 				if action == catalog.SetDefault {
 					p.storedExpression(column.Default)
 					c.cause = nil
@@ -181,7 +192,7 @@ func (p *planner) act(key *catalog.ForeignKey, action catalog.Action, event cata
 	}
 	// The action's triggers run as the table's owner.
 	caller := p.caller
-	p.caller = &frame{scope: caller.scope, roleDependent: caller.roleDependent || key.From.Owner != p.Scope.Role}
+	p.caller = &frame{scope: caller.scope, anyPath: caller.anyPath || key.From.Owner != p.Scope.Role}
 	t := task{kind: "action " + string(action), oid: key.From.OID, text: key.Name, event: event}
 	if !p.repeat(t, func() { apply(children) }) {
 		p.do(t, func() { apply(nil) })

@@ -19,8 +19,10 @@ type term struct {
 	value *template.Value
 	// untyped is set for a parameter that takes its type from where it is used.
 	untyped *parameterUse
-	// fresh marks a value that a sequence or a UUID generator has just made.
-	fresh bool
+	// random marks a UUID that has just been made.
+	random bool
+	// sequence, if not 0, has just given the value, and does not cycle.
+	sequence uint32
 }
 
 func (t term) sameType(u term) bool { return t.variable != nil && u.variable != nil && t.typ == u.typ }
@@ -94,7 +96,7 @@ func (p *planner) expression(l *level, n *node) term {
 		p.window(l, e.WindowDef)
 	default:
 		operands, typeName, ok := plainOperands(n)
-		if !ok {
+		if !ok || p.predatesJSONSyntax() && (n.GetJsonArrayConstructor() != nil || n.GetJsonObjectConstructor() != nil) {
 			p.widen(unknownSyntax)
 		}
 		p.expressions(l, operands)
@@ -104,6 +106,10 @@ func (p *planner) expression(l *level, n *node) term {
 	}
 	return term{}
 }
+
+// predatesJSONSyntax reports whether the server takes for calls of functions, which
+// may be a user's, what the parser takes for json_array and json_object.
+func (p *planner) predatesJSONSyntax() bool { return p.Catalog.ServerVersion < 160000 }
 
 // plainOperands lists the nodes that do nothing but evaluate their operands, and
 // perhaps convert the result.
@@ -162,7 +168,7 @@ func plainOperands(n *node) (operands []*node, to *pg_query.TypeName, ok bool) {
 func (p *planner) indirection(l *level, steps []*node) {
 	for _, step := range steps {
 		if field := step.GetString_(); field != nil {
-			p.fieldCall(field.GetSval())
+			p.fieldCall(l, field.GetSval())
 		}
 		p.expression(l, step.GetAIndices().GetLidx())
 		p.expression(l, step.GetAIndices().GetUidx())

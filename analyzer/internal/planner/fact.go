@@ -18,6 +18,8 @@ type scan struct {
 	facts     []*fact
 	variables map[conflict.Column]*variable
 	needsRows bool
+	// whole is set if its facts are not to be trusted.
+	whole bool
 	// rows is the projection of the first projected facts.
 	rows      *template.Cond
 	projected int
@@ -82,19 +84,36 @@ func same(v, w *variable) *fact {
 	return &fact{kind: sameness, v: v, w: w}
 }
 
-func typeOf(cat *catalog.Snapshot, c *catalog.Column) pgvalue.Type {
+// typeOf returns the zero Type, which bounds nothing, for a column whose values a
+// user's cast may make or convert unasked.
+func (p *planner) typeOf(c *catalog.Column) pgvalue.Type {
+	if p.isRecast(c.Type, catalog.Assignment) {
+		return pgvalue.Type{}
+	}
 	t := pgvalue.Type{OID: c.Type, Typmod: c.Typmod, Deterministic: c.Collation.Deterministic, ByteOrdered: c.Collation.ByteOrder}
 	if c.DeclaredType != c.Type {
 		t.Domain = c.DeclaredType
 	}
-	if base := cat.Type(c.Type); base != nil {
-		t.Enum = base.Kind == catalog.Enum
-	}
+	t.Enum = p.isEnum(c.Type)
 	return t
 }
 
 // confine adds a fact to the open scans from mark on.
 func (p *planner) confine(mark int, f *fact) { p.confineBetween(mark, len(p.open), f) }
+
+// confineIfPure is confine for the conditions of a FROM and WHERE, and returns what
+// still holds. effects is the count from before them. The server may call a
+// function on rows that any of the conditions would then leave out.
+func (p *planner) confineIfPure(mark int, f *fact, effects int) *fact {
+	if p.effects == effects {
+		p.confine(mark, f)
+		return f
+	}
+	for _, s := range p.open[mark:] {
+		s.whole = true
+	}
+	return nil
+}
 
 func (p *planner) confineBetween(from, to int, f *fact) {
 	if f == nil {
@@ -112,6 +131,9 @@ const maxProjectionSteps = 1 << 21
 
 // rowsOf returns what the facts of a scan say of its own columns.
 func (p *planner) rowsOf(s *scan) *template.Cond {
+	if s.whole {
+		return nil
+	}
 	if s.projected != len(s.facts) {
 		s.rows, s.projected = p.project(s, allOf(s.facts...)), len(s.facts)
 	}

@@ -101,12 +101,6 @@ func (p *planner) rangeVar(l *level, v *pg_query.RangeVar) source {
 	return p.read(r)
 }
 
-// The system catalogs that hold large objects. The first stands for both.
-const (
-	largeObjects        conflict.TableID = 2613
-	largeObjectMetadata conflict.TableID = 2995
-)
-
 // read opens a scan of a table, or expands a view.
 func (p *planner) read(r *catalog.Relation) source {
 	p.restsOn(r)
@@ -115,8 +109,8 @@ func (p *planner) read(r *catalog.Relation) source {
 		return p.view(r)
 	}
 	s, it := p.newScan(r)
-	if id := conflict.TableID(r.OID); id == largeObjects || id == largeObjectMetadata {
-		p.useLargeObjects(false)
+	if r.System {
+		p.readSystem(r)
 	}
 	if !r.System && r.Kind != catalog.Sequence {
 		p.scans, p.open = append(p.scans, s), append(p.open, s)
@@ -136,7 +130,7 @@ func (p *planner) newScan(r *catalog.Relation) (*scan, *item) {
 	it := &item{name: r.Name, relation: r, scans: []*scan{s}, columns: make([]column, len(r.Columns))}
 	for i, c := range r.Columns {
 		it.columns[i] = column{name: c.Name, origins: []origin{{s, c}}}
-		if t := typeOf(p.Catalog, c); t.Bounded() && !r.System {
+		if t := p.typeOf(c); t.Bounded() && !r.System {
 			v := &variable{typ: t, scan: s, column: c.Number}
 			s.variables[c.Number], it.columns[i].term = v, term{variable: v, typ: t}
 		}
@@ -146,11 +140,12 @@ func (p *planner) newScan(r *catalog.Relation) (*scan, *item) {
 
 // storedFrame is the frame of SQL that the server deparsed.
 func storedFrame(variables ...string) *frame {
-	return &frame{scope: catalog.QualifiedScope, variables: variables}
+	return &frame{scope: catalog.QualifiedScope, stored: true, variables: variables}
 }
 
 // view expands the query of a view or a materialized view.
 func (p *planner) view(r *catalog.Relation) source {
+	p.usesDefinition(r.Schema, r.Name)
 	s := opaqueSource(r.Name)
 	p.within(storedFrame(), func() { s = p.subquery(nil, p.parse(r.Definition)) })
 	it := &item{name: r.Name, relation: r, columns: slices.Clone(s.columns)}
@@ -166,7 +161,7 @@ func (p *planner) view(r *catalog.Relation) source {
 }
 
 func (p *planner) join(l *level, j *pg_query.JoinExpr) source {
-	mark, effects := len(p.open), p.effects
+	mark := len(p.open)
 	left := p.from(l, j.GetLarg())
 	rightMark := len(p.open)
 
@@ -178,7 +173,7 @@ func (p *planner) join(l *level, j *pg_query.JoinExpr) source {
 	// The condition sees the two sides and nothing else of this query.
 	l.tables, l.visible = slices.Concat(left.tables, right.tables), []*item{left.item, right.item}
 	shared := p.sharedNames(j, left.item, right.item)
-	on := allOf(p.filter(l, j.GetQuals(), effects), p.equalOn(shared, left.item, right.item))
+	on := allOf(p.predicate(l, j.GetQuals(), true), p.equalOn(shared, left.item, right.item))
 	l.tables, l.visible = tables, visible
 
 	matched := allOf(left.facts, right.facts, on)

@@ -6,9 +6,9 @@ import (
 
 	pg_query "github.com/pganalyze/pg_query_go/v5"
 
+	"github.com/unskew/unskew/analyzer/internal/ddl"
 	"github.com/unskew/unskew/analyzer/internal/routine"
 	"github.com/unskew/unskew/analyzer/internal/template"
-	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/stmt"
 )
@@ -16,26 +16,40 @@ import (
 // callee sums up the functions that a name may mean.
 type callee struct {
 	aggregate bool
-	// fresh is set if they all make a value that was never made before.
-	fresh bool
+	// random is set if they all make a UUID that was never made before.
+	random bool
 }
 
 func (p *planner) call(l *level, call *pg_query.FuncCall) term {
+	schema, name := qualified(names(call.GetFuncname()))
+	if name == "json_object" && schema == "pg_catalog" && p.predatesJSONSyntax() {
+		schema = ""
+	}
+	arguments := call.GetArgs()
+	builtin := (schema == "" || schema == "pg_catalog") && len(p.overloads(schema, name)) == 0
+	if builtin && name == "nextval" && len(arguments) == 1 {
+		if drawn, ok := p.draw(arguments[0]); ok {
+			return drawn
+		}
+	}
 	var before []int
 	for at := l; at != nil; at = at.outer {
 		before = append(before, at.references)
 	}
-	p.expressions(l, call.GetArgs())
+	terms := p.expressions(l, arguments)
 	p.expressions(l, call.GetAggOrder())
 	p.expression(l, call.GetAggFilter())
 
-	schema, name := qualified(names(call.GetFuncname()))
 	var c callee
-	if name == "set_config" && len(call.GetArgs()) == 3 && len(p.overloads(schema, name)) == 0 && p.keepsScope(call.GetArgs()[0]) {
+	switch {
+	case builtin && name == "set_config" && len(arguments) == 3 && p.keepsScope(arguments[0]):
 		p.result.Traits |= stmt.LocalEffects
 		p.effects++
-	} else {
-		c = p.callNamed(schema, name, len(call.GetArgs()))
+	case name == "lo_open" && len(terms) == 2:
+		p.openLargeObject(terms[1])
+		fallthrough
+	default:
+		c = p.callNamed(schema, name, len(arguments))
 	}
 	if call.GetOver() != nil {
 		p.window(l, call.GetOver())
@@ -50,17 +64,17 @@ func (p *planner) call(l *level, call *pg_query.FuncCall) term {
 			}
 		}
 	}
-	return term{fresh: c.fresh}
+	return term{random: c.random}
 }
 
 // keepsScope reports whether a setting is known to leave the meaning of names alone.
 func (p *planner) keepsScope(setting *node) bool {
 	name, ok := p.text(setting)
-	return ok && !slices.Contains([]string{"search_path", "role", "session_authorization", "client_encoding"}, strings.ToLower(name))
+	return ok && ddl.KeepsScope(name)
 }
 
 func (p *planner) overloads(schema, name string) []*catalog.Function {
-	if p.frame.roleDependent && schema == "" {
+	if p.frame.anyPath && schema == "" {
 		return p.Catalog.FunctionsNamed(name)
 	}
 	return p.Catalog.Functions(p.frame.scope, schema, name)
@@ -79,14 +93,17 @@ func (p *planner) callNamed(schema, name string, arguments int) callee {
 }
 
 // fieldCall records the functions that x.name may call, and reports whether there are any.
-func (p *planner) fieldCall(name string) bool {
-	_, found := p.callAny("", name, 1)
+func (p *planner) fieldCall(l *level, name string) bool {
+	c, found := p.callAny("", name, 1)
+	for ; c.aggregate && l != nil; l = l.outer {
+		l.aggregated = true
+	}
 	return found
 }
 
 func (p *planner) callAny(schema, name string, arguments int) (c callee, found bool) {
-	c.fresh = slices.Contains([]string{
-		"nextval", "gen_random_uuid", "uuidv4", "uuidv7", "uuid_generate_v1", "uuid_generate_v1mc", "uuid_generate_v4",
+	c.random = slices.Contains([]string{
+		"gen_random_uuid", "uuidv4", "uuidv7", "uuid_generate_v1", "uuid_generate_v1mc", "uuid_generate_v4",
 	}, name)
 	if b, ok := p.Catalog.Builtin(name); ok && (schema == "" || schema == "pg_catalog") {
 		found, c.aggregate = true, b.Aggregate
@@ -99,11 +116,19 @@ func (p *planner) callAny(schema, name string, arguments int) (c callee, found b
 		}
 		found = true
 		c.aggregate = c.aggregate || f.Kind == catalog.Aggregate
-		c.fresh = c.fresh && routine.HarmlessExtension(f.Extension)
+		c.random = c.random && routine.HarmlessExtension(f.Extension)
 		p.function(f)
+		if schema == "" {
+			// A new overload anywhere on the path could suit the call better.
+			for _, other := range p.frame.scope.Schemas {
+				p.usesDefinition(other, name)
+			}
+		}
 	}
 	if t := p.Catalog.TypeNamed(p.frame.scope, schema, name); t != nil && arguments == 1 && t.Kind != catalog.Composite {
-		p.convertTo(t.OID) // a cast written as a call
+		p.resolved(schema, t.Schema, name)
+		// A cast may be written as a call.
+		p.cast(term{}, &pg_query.TypeName{Names: []*node{pg_query.MakeStrNode(t.Schema), pg_query.MakeStrNode(name)}})
 	}
 	return c, found
 }
@@ -122,16 +147,11 @@ func (p *planner) builtin(name string, volatile bool) {
 		p.widen(unknownFunction)
 	case routine.ReadsLargeObjects, routine.WritesLargeObjects:
 		p.useLargeObjects(effect == routine.WritesLargeObjects)
+	case routine.ReadsDefinitions:
+		p.readDefinitions(template.Probe)
 	case routine.SetsConfig:
 		p.changesPath = true
 	default:
-	}
-}
-
-func (p *planner) useLargeObjects(write bool) {
-	p.accessTable(template.Read, largeObjects, conflict.AllColumns, nil)
-	if write {
-		p.accessTable(template.Write, largeObjects, conflict.AllColumns, nil)
 	}
 }
 
@@ -153,17 +173,17 @@ func (p *planner) callOID(oid uint32) {
 func (p *planner) function(f *catalog.Function) {
 	p.do(task{kind: "function", oid: f.OID}, func() {
 		for _, argument := range f.Arguments {
-			p.makeValuesOf(argument.Type)
+			p.valuesOf(argument.Type)
 			p.storedExpression(argument.Default)
 		}
-		p.makeValuesOf(f.ReturnType)
+		p.valuesOf(f.ReturnType)
 		p.run(f, p.bodyOf(f), p.routineFrame(f))
 	})
 }
 
 // callerKey tells apart the search paths that a function may inherit.
 func (p *planner) callerKey() string {
-	if p.caller.roleDependent {
+	if p.caller.anyPath {
 		return "?" + p.caller.scope.Key
 	}
 	return p.caller.scope.Key
@@ -186,13 +206,13 @@ func (p *planner) bodyOf(f *catalog.Function) *routine.Body {
 
 // routineFrame returns the search path under which f runs.
 func (p *planner) routineFrame(f *catalog.Function) *frame {
-	inner := &frame{scope: p.caller.scope, roleDependent: p.caller.roleDependent, routine: true}
+	inner := &frame{scope: p.caller.scope, anyPath: p.caller.anyPath, routine: true}
 	setsRole := slices.ContainsFunc(f.Settings, func(s string) bool {
 		return strings.HasPrefix(s, "role=") || strings.HasPrefix(s, "session_authorization=")
 	})
 	if !f.SetsSearchPath {
 		// Another role has its own "$user", and may use other schemas.
-		inner.roleDependent = inner.roleDependent || f.SecurityDefiner || setsRole
+		inner.anyPath = inner.anyPath || f.SecurityDefiner || setsRole
 		return inner
 	}
 	scope := *p.Scope
@@ -201,13 +221,16 @@ func (p *planner) routineFrame(f *catalog.Function) *frame {
 		scope.Schemas = slices.Concat([]string{"pg_catalog"}, f.SearchPath)
 	}
 	scope.Key = "set\x00" + strings.Join(f.SearchPath, "\x00")
-	inner.scope, inner.roleDependent = &scope, slices.Contains(f.SearchPath, "$user")
+	inner.scope, inner.anyPath = &scope, slices.Contains(f.SearchPath, "$user")
 	return inner
 }
 
 // run records what f does once it is called.
 func (p *planner) run(f *catalog.Function, body *routine.Body, inner *frame) {
 	p.dependOn(f.OID, f.Hash)
+	if !routine.HarmlessExtension(f.Extension) {
+		p.usesDefinition(f.Schema, f.Name)
+	}
 	compiled := f.Language == "c" || f.Language == "internal"
 	switch declared := p.Declarations.of(f); {
 	case len(declared) > 0:
@@ -243,6 +266,10 @@ func (p *planner) body(body *routine.Body, f *frame) {
 		p.result.Traits |= stmt.CatchesErrors
 	}
 	f.variables, f.routine = body.Variables, true
+	if body.OpensCursor {
+		p.result.Traits |= stmt.Defers
+		p.caller = &frame{scope: p.caller.scope, anyPath: true} // until inRoutine restores it
+	}
 	p.within(f, func() {
 		for _, declared := range body.Types {
 			p.variableType(declared)
@@ -272,6 +299,7 @@ func (p *planner) variableType(declared routine.Type) {
 	}
 	schema, table := qualified(name)
 	if t := p.Catalog.TypeNamed(p.frame.scope, schema, table); t != nil {
+		p.resolved(schema, t.Schema, table)
 		p.convertTo(t.OID)
 	} else if !p.isVariable(name[0]) {
 		p.relation(schema, table)
@@ -296,6 +324,6 @@ func (p *planner) anonymousBlock(do *pg_query.DoStmt) {
 			source.Language = value
 		}
 	}
-	inner := &frame{scope: p.caller.scope, roleDependent: p.caller.roleDependent}
+	inner := &frame{scope: p.caller.scope, anyPath: p.caller.anyPath}
 	p.inRoutine(inner, func() { p.body(routine.Analyze(source), inner) })
 }

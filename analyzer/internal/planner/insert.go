@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"cmp"
 	"slices"
 
 	pg_query "github.com/pganalyze/pg_query_go/v5"
@@ -26,6 +27,7 @@ func (p *planner) insert(outer *level, in *pg_query.InsertStmt, counted bool) *i
 	c := p.insertion(t, listed, rows, facts, in.GetOverride() == pg_query.OverridingKind_OVERRIDING_USER_VALUE)
 	if c.speculative = onConflict != nil; c.speculative {
 		p.result.Traits |= stmt.Speculates
+		c.arbiters = p.arbiters(t, onConflict.GetInfer())
 	}
 	c.ask = p.asking(t, len(in.GetReturningList()) > 0)
 	p.write(t, c)
@@ -104,7 +106,7 @@ func (p *planner) valuesRow(l *level, t *target, listed []string, list []*node) 
 // insertion describes the rows that an INSERT proposes. overridden says that
 // identity columns ignore the values given.
 func (p *planner) insertion(t *target, listed []string, rows [][]term, facts *fact, overridden bool) *change {
-	c := &change{event: catalog.OnInsert, fresh: map[conflict.Column]bool{}}
+	c := &change{event: catalog.OnInsert, newness: map[conflict.Column]newness{}}
 	if t.table == nil {
 		return c
 	}
@@ -117,26 +119,26 @@ func (p *planner) insertion(t *target, listed []string, rows [][]term, facts *fa
 	links := make([][]*fact, len(rows))
 	var omitted []*template.Cond
 	for _, column := range t.table.Columns {
-		p.makeValuesOf(column.DeclaredType)
+		p.valuesOf(column.DeclaredType)
 		place, given := places[column]
 		if !given || overridden && column.Identity != "" {
 			value := p.defaultOf(t, column)
-			omitted, c.fresh[column.Number] = append(omitted, p.assigned(column, value)), value.fresh
+			omitted, c.newness[column.Number] = append(omitted, p.assigned(column, value)), p.newnessOf(t, column, value)
 			continue
 		}
-		fresh := true
+		least := random
 		for i, row := range rows {
 			var value term
 			if place < len(row) {
 				value = row[place]
 			}
-			fresh = fresh && value.fresh
+			least = min(least, p.newnessOf(t, column, value))
 			cells[i] = append(cells[i], p.assigned(column, value))
 			if v := proposed.variables[column.Number]; v != nil && value.variable != nil && holds(v.typ, value.typ) {
 				links[i] = append(links[i], same(v, value.variable))
 			}
 		}
-		c.fresh[column.Number] = fresh
+		c.newness[column.Number] = least
 	}
 	each := make([]*template.Cond, len(rows))
 	for i := range rows {
@@ -162,7 +164,7 @@ func (p *planner) upsert(l *level, t *target, clause *pg_query.OnConflictClause,
 	arbiter := p.arbiterColumns(t, clause.GetInfer())
 	keeps := func(c *catalog.Column, value term) bool {
 		proposed := excluded.find(c.Name)
-		return t.through[0] == t.table && slices.Contains(arbiter, c.Number) &&
+		return t.through[0] == t.table && slices.Contains(arbiter, c.Number) && value.typ.EqualIsIdentical() &&
 			value.variable != nil && value.variable == proposed.term.variable
 	}
 	var c *change
@@ -180,37 +182,48 @@ func (p *planner) upsert(l *level, t *target, clause *pg_query.OnConflictClause,
 	p.write(t, c)
 }
 
+// arbiters returns the columns that the indexes behind an ON CONFLICT may have as keys.
+func (p *planner) arbiters(t *target, infer *pg_query.InferClause) (columns conflict.Columns) {
+	if infer == nil {
+		return conflict.AllColumns
+	}
+	for _, c := range p.inferredColumns(t, infer) {
+		columns |= c.Number.Set()
+	}
+	return columns
+}
+
 // arbiterColumns returns columns in which a row in conflict equals the proposed one.
 func (p *planner) arbiterColumns(t *target, infer *pg_query.InferClause) (columns []conflict.Column) {
+	for _, c := range p.inferredColumns(t, infer) {
+		if !slices.ContainsFunc(t.table.Indexes, func(index *catalog.Index) bool {
+			return (index.Unique || index.Exclusion) &&
+				slices.ContainsFunc(index.Keys, func(part catalog.KeyPart) bool { return part.Column == c.Name && !comparesPlainly(part) })
+		}) {
+			columns = append(columns, c.Number)
+		}
+	}
+	return columns
+}
+
+// inferredColumns returns the columns that ON CONFLICT names, or that its constraint has.
+func (p *planner) inferredColumns(t *target, infer *pg_query.InferClause) (columns []*catalog.Column) {
 	if t.table == nil {
 		return nil
 	}
-	var named []string
 	for _, n := range infer.GetIndexElems() {
-		if name := n.GetIndexElem().GetName(); name != "" {
-			if c := p.stored(t, name); c != nil {
-				named = append(named, c.Name)
-			}
+		// A column in brackets is parsed as an expression.
+		_, bracketed := qualified(names(n.GetIndexElem().GetExpr().GetColumnRef().GetFields()))
+		if name := cmp.Or(n.GetIndexElem().GetName(), bracketed); name != "" {
+			columns = append(columns, p.stored(t, name))
 		}
 	}
 	for _, index := range t.table.Indexes {
 		if index.Constraint != "" && index.Constraint == infer.GetConname() {
 			for _, part := range index.Keys {
-				named = append(named, part.Column)
+				columns = append(columns, t.table.Column(part.Column))
 			}
 		}
 	}
-	for _, index := range t.table.Indexes {
-		for _, part := range index.Keys {
-			if (index.Unique || index.Exclusion) && !comparesPlainly(part) {
-				named = slices.DeleteFunc(named, func(name string) bool { return name == part.Column })
-			}
-		}
-	}
-	for _, name := range named {
-		if c := t.table.Column(name); c != nil {
-			columns = append(columns, c.Number)
-		}
-	}
-	return columns
+	return slices.DeleteFunc(columns, func(c *catalog.Column) bool { return c == nil })
 }

@@ -22,6 +22,8 @@ type target struct {
 	counted bool
 	// viewDefaults is set if a view may supply the values that are left out.
 	viewDefaults bool
+	// scanned are the scans that reading it takes, base among them.
+	scanned []*scan
 }
 
 // target opens the relation that a statement writes, and records the work of
@@ -37,8 +39,13 @@ func (p *planner) target(v *rangeVar, events catalog.Events, counted bool) *targ
 		p.result.Traits |= stmt.ChangesSchema | stmt.ChangesScope
 		p.widen(systemTableWrite)
 	case r != nil:
-		// A view's own subqueries may also check the new rows, so they stay as wide as they are.
+		first := len(p.scans)
 		p.detached(func() { t.source = p.read(r) })
+		t.scanned = slices.Clone(p.scans[first:])
+		for _, s := range t.scanned {
+			// CHECK OPTION and RETURNING run a view's subqueries on rows that it does not show.
+			s.whole = s.whole || s != t.base
+		}
 		if t.base != nil {
 			p.open = append(p.open, t.base)
 		}
@@ -55,9 +62,11 @@ func (p *planner) descend(t *target, events catalog.Events) {
 		for _, rule := range r.Rules {
 			if rule.Enabled && rule.Events.Has(events) {
 				p.rule(r, rule)
-				p.useWhole(t.item)
-				p.allDefaults(t)
-				t.counted, replaced = false, replaced || rule.Instead
+				p.exposeRows(t)
+				replaced = replaced || rule.Instead
+				if t.base != nil {
+					t.base.whole = true
+				}
 			}
 		}
 		if r.Kind != catalog.View {
@@ -70,9 +79,7 @@ func (p *planner) descend(t *target, events catalog.Events) {
 		t.viewDefaults = t.viewDefaults || slices.ContainsFunc(r.Columns, func(c *catalog.Column) bool { return c.Default != "" })
 		instead := p.viewTriggers(r, events)
 		if instead != 0 || t.viewDefaults {
-			p.useWhole(t.item)
-			p.allDefaults(t)
-			t.counted = false
+			p.exposeRows(t)
 		}
 		if events &^= instead; events == 0 {
 			return
@@ -81,6 +88,18 @@ func (p *planner) descend(t *target, events catalog.Events) {
 	if !replaced {
 		p.widen(viewNotWritable)
 	}
+}
+
+// exposeRows is for a rule or a trigger on the way down, which sees columns that
+// the views above it hide.
+func (p *planner) exposeRows(t *target) {
+	p.useWhole(t.item)
+	for _, s := range t.scanned {
+		s.columns = conflict.AllColumns
+		p.valuesOf(s.relation.RowType)
+	}
+	p.allDefaults(t)
+	t.counted = false
 }
 
 func (t *target) columnNames() []string {
@@ -119,6 +138,14 @@ func (p *planner) returningList(l *level, list []*node) (out *item) {
 	for _, it := range l.tables {
 		after.tables = append(after.tables, it.renewed(renamed))
 	}
+	if p.Catalog.ServerVersion >= 180000 {
+		// These hide the variables and rule rows of the same names.
+		for _, name := range []string{"old", "new"} {
+			if it, _ := after.table([]string{name}); it == nil {
+				after.tables = append(after.tables, p.aliased(after.tables[0].renewed(map[*variable]*variable{}), name, nil))
+			}
+		}
+	}
 	for _, it := range l.visible {
 		after.visible = append(after.visible, it.renewed(renamed))
 	}
@@ -132,9 +159,7 @@ func (p *planner) matching(l *level, t *target, mark int, from []*node, where *n
 	l.add(t.source)
 	effects := p.effects
 	_, facts := p.fromList(l, from)
-	facts = allOf(t.facts, facts, p.filter(l, where, effects))
-	p.confine(mark, facts)
-	return facts
+	return p.confineIfPure(mark, allOf(t.facts, facts, p.predicate(l, where, true)), effects)
 }
 
 func (p *planner) oldRows(t *target) *template.Cond {
@@ -204,9 +229,10 @@ func (p *planner) assignments(l *level, t *target, list []*node, keeps func(*cat
 			continue
 		}
 		c.assigned |= column.Number.Set()
-		p.makeValuesOf(column.DeclaredType)
+		p.valuesOf(column.DeclaredType)
 		if source.GetSetToDefault() != nil || source.GetMultiAssignRef() != nil {
-			if byDefault := p.defaultOf(t, column); source.GetSetToDefault() != nil {
+			// Through a view, DEFAULT is the view's, and not the table's.
+			if byDefault := p.defaultOf(t, column); source.GetSetToDefault() != nil && t.through[0] == t.table {
 				value = byDefault
 			}
 		}
@@ -226,7 +252,7 @@ func (p *planner) assignments(l *level, t *target, list []*node, keeps func(*cat
 
 // assigned returns what a column holds once it is given a constant.
 func (p *planner) assigned(c *catalog.Column, value term) *template.Cond {
-	t := typeOf(p.Catalog, c)
+	t := p.typeOf(c)
 	value.infer(t, false)
 	switch {
 	case value.value == nil || !t.Bounded():
@@ -244,15 +270,20 @@ func (p *planner) merge(outer *level, m *pg_query.MergeStmt, counted bool) {
 	for _, n := range m.GetMergeWhenClauses() {
 		events |= mergeEvents[n.GetMergeWhenClause().GetCommandType()]
 	}
-	var from source
-	p.detached(func() { from = p.from(l, m.GetSourceRelation()) })
 	mark := len(p.open)
 	t := p.target(m.GetRelation(), events, counted)
+	effects := p.effects
+	var from source
+	p.detached(func() {
+		first := len(p.open)
+		from = p.from(l, m.GetSourceRelation())
+		p.confineIfPure(first, nil, effects)
+	})
 	unmatched := &level{outer: outer, ctes: l.ctes}
 	unmatched.add(from)
 	l.add(from)
 	l.add(t.source)
-	p.confine(mark, allOf(from.facts, t.facts, p.filter(l, m.GetJoinCondition(), p.effects)))
+	p.confineIfPure(mark, allOf(from.facts, t.facts, p.predicate(l, m.GetJoinCondition(), true)), effects)
 
 	for _, n := range m.GetMergeWhenClauses() {
 		when := n.GetMergeWhenClause()
@@ -289,7 +320,7 @@ func (p *planner) writeAnyhow(t *target, event catalog.Events) {
 	p.allDefaults(t)
 	if t.table != nil {
 		for _, c := range t.table.Columns {
-			p.makeValuesOf(c.DeclaredType)
+			p.valuesOf(c.DeclaredType)
 		}
 	}
 	p.write(t, &change{event: event, assigned: conflict.AllColumns, altered: conflict.AllColumns})

@@ -164,7 +164,7 @@ func (p *planner) reference(l *level, ref *pg_query.ColumnRef) column {
 		found = p.unqualified(l, name)
 	} else if it, owner := l.table(qualifier); it != nil {
 		owner.references++
-		found = p.field(it, name)
+		found = p.field(l, it, name)
 	} else {
 		return p.variableField(l, qualifier, name)
 	}
@@ -176,13 +176,13 @@ func (p *planner) reference(l *level, ref *pg_query.ColumnRef) column {
 }
 
 // field resolves table.name, where the name "" is a star.
-func (p *planner) field(it *item, name string) column {
+func (p *planner) field(l *level, it *item, name string) column {
 	if c := it.find(name); c != nil && name != "" {
 		return *c
 	}
 	p.useWhole(it)
 	// Otherwise t.f means f(t).
-	if name != "" && !isSystemColumn(name) && !p.fieldCall(name) && !it.uncertain() && !p.isVariable(it.name) {
+	if name != "" && !isSystemColumn(name) && !p.fieldCall(l, name) && !it.uncertain() && !p.isVariable(it.name) {
 		p.result.Traits |= stmt.UnknownName
 	}
 	return column{}
@@ -200,7 +200,7 @@ func (p *planner) variableField(l *level, qualifier []string, name string) colum
 	} else if !p.isVariable(qualifier[0]) {
 		p.notFound()
 	}
-	p.fieldCall(name)
+	p.fieldCall(l, name)
 	return column{name: name}
 }
 
@@ -254,13 +254,27 @@ func (p *planner) relation(schema, name string) (r *catalog.Relation, temporary 
 		p.notFound()
 		return nil, false
 	}
-	if schema == "" && p.frame.routine && (p.frame.roleDependent || !r.System && !p.Catalog.Privileges(r).Usage) {
-		if slices.ContainsFunc(p.Catalog.Relations(), func(o *catalog.Relation) bool { return o != r && o.Name == name && !o.System }) {
+	p.resolved(schema, r.Schema, name)
+	p.restsOn(r)
+	return r, false
+}
+
+// resolved follows the lookup of a relation or a type, whose schema was written or
+// not. Only the session's own path is known to hold no schema that the role may not use.
+func (p *planner) resolved(written, found, name string) {
+	if written != "" || p.frame.stored {
+		return
+	}
+	scope := p.frame.scope
+	for _, other := range p.Catalog.TypeSchemas(name) {
+		if other != found && (p.frame.anyPath || scope != p.Scope && slices.Contains(scope.Schemas, other)) {
 			p.widen(ambiguousName)
 		}
 	}
-	p.restsOn(r)
-	return r, false
+	// A new object in an earlier schema would take the name.
+	for _, earlier := range scope.Schemas[:max(slices.Index(scope.Schemas, found), 0)] {
+		p.usesDefinition(earlier, name)
+	}
 }
 
 // outputName returns the name that the server gives an expression, or "" if unsure.

@@ -6,6 +6,26 @@
 // stand for columns. Where a condition on a result says nothing of the rows behind
 // it (above a LIMIT, or on the nullable side of a join), the result gets new
 // variables. In the end each scan's facts are projected onto its own columns.
+//
+// # Plain ground
+//
+// A read is of whole rows of the whole table unless a narrowing applies. Each has
+// its conditions, which one function checks:
+//
+//   - A column is bounded by constants if no user's cast makes or takes values of
+//     its type (typeOf), and no user's operator could be meant (operator).
+//   - A query's conditions confine its scans if nothing in its FROM or WHERE has
+//     effects (confineIfPure).
+//   - A write through views confines only the table below them, and only if no rule
+//     applies. It reads single columns only if no trigger takes its place (descend).
+//   - An UPDATE reads only the columns that it uses if it cannot be undone
+//     (readUndoneRows, and package footprint) and moves no row (settleNewRows).
+//   - A key is taken for new if it is a random UUID, or is drawn from the column's
+//     own sequence, which does not cycle (newnessOf).
+//   - A trigger knows the columns of NEW and OLD that are neither generated nor
+//     assigned (rowTrigger).
+//   - A name is resolved by the search path if it is used at once and by the same
+//     role. Otherwise it must mean one thing in all schemas (underAnyPath).
 package planner
 
 import (
@@ -79,7 +99,7 @@ const (
 	notParsed        = "SQL not parsed"
 	unknownSyntax    = "syntax not understood"
 	unknownName      = "unknown name"
-	ambiguousName    = "name depends on the role"
+	ambiguousName    = "name depends on the role or the search path"
 	unknownPrepared  = "unknown prepared statement"
 	unknownFunction  = "function that may run any SQL"
 	temporaryObject  = "temporary object with hidden work"
@@ -88,6 +108,7 @@ const (
 	viewNotWritable  = "write through a view not understood"
 	tooComplex       = "too much hidden work"
 	internalError    = "internal error"
+	castWithEffects  = "cast that writes"
 	systemTableWrite = "write to a system catalog"
 )
 
@@ -127,6 +148,8 @@ type planner struct {
 	// types holds the types whose values occur, each with whether a cast names it.
 	types        map[uint32]bool
 	dependencies map[[2]uint64]bool
+	// used holds the definitions that the statement reads by name.
+	used map[string]bool
 
 	nesting, expansions, repeats, projectionSteps int
 	// followsPath is set once a routine's names were resolved by the caller's path.
@@ -140,8 +163,11 @@ type frame struct {
 	own bool
 	// parameter, if not nil, says what $n stands for.
 	parameter func(n int32) term
-	// roleDependent is set when the real search path may differ from the scope's.
-	roleDependent bool
+	// anyPath is set when the real search path may differ from the scope's: under
+	// another role, or at a later time.
+	anyPath bool
+	// stored is set for SQL that the server deparsed.
+	stored bool
 	// routine is set for the body of a function or a DO block.
 	routine bool
 	// variables are the names that may mean something other than a column.
@@ -179,6 +205,7 @@ func Plan(request Request) *Result {
 		active:           map[task]bool{},
 		types:            map[uint32]bool{},
 		dependencies:     map[[2]uint64]bool{},
+		used:             map[string]bool{},
 	}
 	p.frame = &frame{scope: p.Scope, own: true, parameter: p.argument}
 	p.caller = p.frame
@@ -189,7 +216,7 @@ func Plan(request Request) *Result {
 		p.widen(noCatalog)
 	default:
 		p.statement(p.Tree, true)
-		p.userCasts()
+		p.implicitCalls()
 		if p.changesPath && p.followsPath {
 			p.widen(scopeChange)
 		}
@@ -209,6 +236,9 @@ func (p *planner) finish() Result {
 		p.needsRows = s.needsRows
 		p.access(template.Read, s.relation, s.columns|conflict.Existence, p.rowsOf(s))
 	}
+	p.needsRows = false
+	p.readUndoneRows()
+	p.readUsedDefinitions()
 	p.result.Accesses = tidy(p.result.Accesses)
 	p.result.Scope = p.Scope
 	for dependency := range p.dependencies {
@@ -308,6 +338,14 @@ func (p *planner) detached(walk func()) {
 	mark := len(p.open)
 	walk()
 	p.open = p.open[:mark]
+}
+
+// underAnyPath walks work whose routines may find another search path in force.
+func (p *planner) underAnyPath(walk func()) {
+	caller := p.caller
+	p.caller = &frame{scope: caller.scope, anyPath: true}
+	walk()
+	p.caller = caller
 }
 
 // once walks hidden work that is the same wherever it occurs, unless it has been

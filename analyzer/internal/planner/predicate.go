@@ -9,16 +9,6 @@ import (
 	"github.com/unskew/unskew/analyzer/internal/template"
 )
 
-// filter walks a WHERE or ON clause and returns what holds for the rows that
-// pass. effects is the count from before the FROM items that it filters.
-func (p *planner) filter(l *level, n *node, effects int) *fact {
-	f := p.predicate(l, n, true)
-	if p.effects != effects {
-		return nil // the rows that fail may have had effects too
-	}
-	return f
-}
-
 // predicate walks n and returns what holds when it is want, rather than the
 // opposite or NULL.
 func (p *planner) predicate(l *level, n *node, want bool) *fact {

@@ -63,8 +63,7 @@ func (p *planner) query(outer *level, q *pg_query.SelectStmt) source {
 func (p *planner) simpleSelect(l *level, q *pg_query.SelectStmt) source {
 	mark, effects := len(p.open), p.effects
 	sources, facts := p.fromList(l, q.GetFromClause())
-	facts = allOf(facts, p.filter(l, q.GetWhereClause(), effects))
-	p.confine(mark, facts)
+	facts = p.confineIfPure(mark, allOf(facts, p.predicate(l, q.GetWhereClause(), true)), effects)
 
 	outputMark := len(p.open)
 	out := source{item: p.targets(l, q.GetTargetList()), facts: facts}

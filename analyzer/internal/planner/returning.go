@@ -46,7 +46,7 @@ func (p *planner) hiddenReturning(c *change) *template.Cond {
 	var fields []*template.Cond
 	var list []string
 	for _, column := range c.table.Columns {
-		set, t := column.Number.Set(), typeOf(p.Catalog, column)
+		set, t := column.Number.Set(), p.typeOf(column)
 		var useful bool
 		switch {
 		case c.event == catalog.OnInsert:

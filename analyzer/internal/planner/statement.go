@@ -34,7 +34,10 @@ func (p *planner) statement(n *node, counted bool) {
 		if s.DeclareCursorStmt.GetOptions()&withHold != 0 {
 			p.result.Traits |= stmt.LocalEffects
 		}
-		p.statement(s.DeclareCursorStmt.GetQuery(), false)
+		p.underAnyPath(func() { p.statement(s.DeclareCursorStmt.GetQuery(), false) })
+		if p.followsPath {
+			p.result.Traits |= stmt.Defers
+		}
 	case *pg_query.Node_FetchStmt, *pg_query.Node_ClosePortalStmt:
 		// The reads counted when the cursor was opened. A held one keeps its place.
 		p.result.Traits |= stmt.Unrepeatable
@@ -134,7 +137,7 @@ func (p *planner) copy(c *pg_query.CopyStmt) {
 			p.useAll(s.item)
 		}
 		for _, name := range listed {
-			column := p.field(s.item, name)
+			column := p.field(nil, s.item, name)
 			p.use(&column)
 		}
 	}
@@ -159,7 +162,13 @@ func (p *planner) utility(e ddl.Effects, fills bool) {
 		p.result.Traits |= stmt.LocalEffects
 	}
 	if e.Change == ddl.Schema {
-		p.schemaChange(e, len(writes) == 0, fills)
+		p.schemaChange(e, writes, fills)
+	}
+	if p.Catalog.EventTriggers && !e.Truncates && (e.Change == ddl.Schema || len(e.Writes) > 0) {
+		p.widen(schemaChange)
+	}
+	if p.Scope.TemporaryChild && len(writes) > 0 {
+		p.widen(temporaryObject)
 	}
 	if e.Truncates && e.Cascades {
 		writes = withReferrers(writes)
@@ -176,36 +185,37 @@ func (p *planner) utility(e ddl.Effects, fills bool) {
 		p.access(template.Read, r, conflict.AllColumns, nil)
 		p.access(template.Probe, r, conflict.AllColumns, nil)
 		if e.Reevaluates {
-			p.reevaluate(r)
+			p.underAnyPath(func() { p.reevaluate(r) }) // as the owner
 		}
 	}
-	p.expressions(l, e.Expressions)
+	p.underAnyPath(func() { p.expressions(l, e.Expressions) })
 	for _, r := range writes {
 		p.access(template.Write, r, conflict.AllColumns, nil)
 		if e.Truncates {
 			p.statementTriggers(append(r.Descendants(), r), catalog.OnTruncate)
 		}
 		if e.Refreshes != nil {
-			p.useAll(p.view(r).item)
+			p.underAnyPath(func() { p.useAll(p.view(r).item) })
 		}
 	}
 }
 
-func (p *planner) schemaChange(e ddl.Effects, noSharedWrites, fills bool) {
+func (p *planner) schemaChange(e ddl.Effects, writes []*catalog.Relation, fills bool) {
 	p.effects++
 	p.result.Traits |= stmt.ChangesScope
-	private := e.Confined && noSharedWrites && (len(e.Creates) == 0 || e.CreatesTemporary)
+	private := e.Confined && len(writes) == 0 && (len(e.Creates) == 0 || e.CreatesTemporary)
 	if private && !p.result.Traits.Has(stmt.UnknownName) {
 		p.result.Traits |= stmt.LocalEffects
 	} else {
 		p.result.Traits |= stmt.ChangesSchema
+		p.writeDefinitions(e, writes)
 	}
 	if fills && !private {
 		// The new table has no ID yet, and an older snapshot finds it empty.
 		p.accessTable(template.Write, conflict.AllTables, conflict.AllColumns, nil)
 	}
 	// In a routine, the statements that follow no longer mean what the catalog says.
-	if p.Catalog.EventTriggers || p.frame.routine {
+	if p.frame.routine {
 		p.widen(schemaChange)
 	}
 }

@@ -55,7 +55,9 @@ func (p *planner) indexColumns(r *catalog.Relation, index *catalog.Index) confli
 func (p *planner) defaultOf(t *target, c *catalog.Column) (value term) {
 	switch {
 	case c.Identity != "":
-		value.fresh = true
+		if !c.Cycles {
+			value.sequence = identitySequence
+		}
 	case c.Default != "":
 		key := defaultKey{c, p.needsRows, p.callerKey()}
 		var known bool
@@ -84,7 +86,7 @@ func (p *planner) allDefaults(t *target) {
 	for _, r := range t.through {
 		for _, c := range r.Columns {
 			p.storedExpression(c.Default)
-			p.makeValuesOf(c.DeclaredType)
+			p.valuesOf(c.DeclaredType)
 		}
 	}
 }
@@ -96,7 +98,7 @@ func (p *planner) reevaluate(table *catalog.Relation) {
 		for _, c := range r.Columns {
 			p.storedExpression(c.Default)
 			p.columnsOf(r, c.Generated)
-			p.makeValuesOf(c.DeclaredType)
+			p.valuesOf(c.DeclaredType)
 		}
 		for _, check := range r.Checks {
 			p.columnsOf(r, check.Expression)

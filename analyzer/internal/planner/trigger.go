@@ -9,6 +9,7 @@ import (
 	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
+	"github.com/unskew/unskew/internal/stmt"
 )
 
 // isRowEditor reports whether f is a compiled trigger function that only looks
@@ -33,11 +34,22 @@ func (c *change) fires(r *catalog.Relation, t *catalog.Trigger, event catalog.Ev
 
 // mayVanish reports whether a row may leave one partition and be turned away by
 // a trigger of the next. It is then neither counted nor returned.
-func (c *change) mayVanish() bool {
-	return c.moves && slices.ContainsFunc(c.members, func(r *catalog.Relation) bool {
+func (c *change) mayVanish() bool { return c.moves && c.firesBefore(catalog.OnInsert) }
+
+func (c *change) firesBefore(event catalog.Events) bool {
+	return slices.ContainsFunc(c.members, func(r *catalog.Relation) bool {
 		return slices.ContainsFunc(r.Triggers, func(t *catalog.Trigger) bool {
-			return t.Timing == catalog.Before && c.fires(r, t, catalog.OnInsert)
+			// UPDATE OF keeps a trigger from firing, but not the server from preparing for it.
+			return t.Timing == catalog.Before && t.ForEachRow && t.Events.Has(event)
 		})
+	})
+}
+
+// isGenerated reports whether any member generates the column of that name.
+func (c *change) isGenerated(name string) bool {
+	return slices.ContainsFunc(c.members, func(r *catalog.Relation) bool {
+		column := r.Column(name)
+		return column != nil && column.Generated != ""
 	})
 }
 
@@ -73,7 +85,7 @@ func (p *planner) setBy(r *catalog.Relation, t *catalog.Trigger) (columns confli
 	for _, c := range r.Columns {
 		if sets(c) {
 			columns |= c.Number.Set()
-			p.makeValuesOf(c.DeclaredType)
+			p.valuesOf(c.DeclaredType)
 		}
 	}
 	return columns
@@ -88,6 +100,7 @@ func (p *planner) rowTriggers(c *change, timing catalog.Timing) {
 	type firing struct {
 		function           uint32
 		oldTable, newTable string
+		deferrable         bool
 	}
 	for _, event := range events {
 		seen := map[firing]bool{}
@@ -98,10 +111,16 @@ func (p *planner) rowTriggers(c *change, timing catalog.Timing) {
 				}
 				p.storedExpression(t.When, "new", "old")
 				c.reveals = conflict.AllColumns
-				if id := (firing{t.Function, t.OldTable, t.NewTable}); !seen[id] {
-					seen[id] = true
+				id := firing{t.Function, t.OldTable, t.NewTable, t.Deferrable}
+				switch {
+				case seen[id]:
+				case t.Deferrable:
+					p.result.Traits |= stmt.Defers
+					p.underAnyPath(func() { p.rowTrigger(c, t, event) })
+				default:
 					p.rowTrigger(c, t, event)
 				}
+				seen[id] = true
 			}
 		}
 	}
@@ -127,7 +146,8 @@ func (p *planner) rowTrigger(c *change, t *catalog.Trigger, event catalog.Events
 	var given []*fact
 	bind := func(name string, rows *template.Cond, absent bool, assigned []string) {
 		s, it := p.newScan(c.table)
-		it.columns = slices.DeleteFunc(it.columns, func(c column) bool { return slices.Contains(assigned, c.name) })
+		// A generated column may be NULL in a trigger's rows, whatever the table holds.
+		it.columns = slices.DeleteFunc(it.columns, func(field column) bool { return slices.Contains(assigned, field.name) || c.isGenerated(field.name) })
 		inner.rows[name] = it
 		if !absent {
 			given = append(given, &fact{kind: membership, scan: s, cond: rows})

@@ -14,6 +14,7 @@ func (p *planner) typeNamed(parts []string) *catalog.Type {
 	schema, name := qualified(parts)
 	t := p.Catalog.TypeNamed(p.frame.scope, schema, name)
 	if t != nil {
+		p.resolved(schema, t.Schema, name)
 		return t
 	}
 	if plain, temporary := p.frame.scope.Temporary[name]; !temporary {
@@ -31,7 +32,56 @@ func (p *planner) occurs(oid uint32) {
 	}
 }
 
+// convertTo records an explicit cast to a type, and so to the types of its parts.
+func (p *planner) convertTo(oid uint32) {
+	p.valuesOf(oid)
+	if p.types[oid] {
+		return
+	}
+	p.types[oid] = true
+	if t := p.Catalog.Type(oid); t != nil {
+		for _, part := range append([]uint32{t.Element}, t.Fields...) {
+			p.convertTo(part)
+		}
+	}
+}
+
+// isRecast reports whether a user's cast, in that context or a laxer one, may give
+// a type other values than PostgreSQL's rules would, or change how it compares.
+func (p *planner) isRecast(oid uint32, context catalog.CastContext) bool {
+	return slices.ContainsFunc(p.Catalog.Casts(), func(c *catalog.Cast) bool {
+		converts := c.Source == oid && c.Context == catalog.Implicit && catalog.IsBuiltin(c.Target)
+		makes := c.Target == oid && (c.Context != catalog.Explicit || context == catalog.Explicit)
+		// Constants of other types are not understood anyway, and text read as a label is plain.
+		understood := catalog.IsBuiltin(c.Source) || p.isEnum(c.Source)
+		return (converts || makes) && understood && (c.Function != 0 || !isText(c.Source) || !p.isEnum(c.Target))
+	})
+}
+
+func (p *planner) isEnum(oid uint32) bool {
+	t := p.Catalog.Type(oid)
+	return t != nil && t.Kind == catalog.Enum
+}
+
+// implicitCalls records the user's functions that any expression may call: casts,
+// and comparisons for built-in types. Where they run is not known, so neither is
+// their search path, nor the rows that they meet.
+func (p *planner) implicitCalls() {
+	effects := p.effects
+	p.underAnyPath(func() {
+		for _, t := range p.Catalog.ExtendedBuiltins() {
+			p.callAll(t.Functions)
+		}
+		p.userCasts()
+	})
+	if p.effects != effects {
+		p.widen(castWithEffects)
+	}
+}
+
 // valuesOf records the work that the server does unasked for a type's values.
+// That includes domain checks: wherever there is one value, a constant or a
+// function such as jsonb_populate_record can make another.
 func (p *planner) valuesOf(oid uint32) {
 	if catalog.IsBuiltin(oid) {
 		return
@@ -48,36 +98,11 @@ func (p *planner) valuesOf(oid uint32) {
 		if !routine.HarmlessExtension(t.Extension) {
 			p.callAll(t.Functions)
 		}
-		p.valuesOf(t.Element)
-		for _, field := range t.Fields {
-			p.valuesOf(field)
-		}
-	})
-}
-
-// convertTo records an explicit cast to a type.
-func (p *planner) convertTo(oid uint32) {
-	p.types[oid] = true
-	p.makeValuesOf(oid)
-}
-
-// makeValuesOf records the making of a type's values, which runs domain checks.
-func (p *planner) makeValuesOf(oid uint32) {
-	if catalog.IsBuiltin(oid) {
-		return
-	}
-	p.valuesOf(oid)
-	p.do(task{kind: "make", oid: oid}, func() {
-		t := p.Catalog.Type(oid)
-		if t == nil {
-			return
-		}
 		for _, check := range t.Checks {
 			p.storedExpression(check, "value")
 		}
 		for _, part := range append([]uint32{t.Element}, t.Fields...) {
-			p.types[part] = p.types[part] || p.types[oid]
-			p.makeValuesOf(part)
+			p.valuesOf(part)
 		}
 	})
 }
@@ -116,7 +141,8 @@ func (p *planner) operator(parts []string, left, right term) string {
 	schema, name := qualified(parts)
 	builtin := schema == "" || schema == "pg_catalog"
 	candidates := p.Catalog.Operators(p.frame.scope, schema, name)
-	if p.frame.roleDependent && schema == "" {
+	// The server deparses IS DISTINCT FROM, NULLIF, CASE and USING without their operator's schema.
+	if schema == "" && (p.frame.anyPath || p.frame.stored && name == "=") {
 		candidates = p.Catalog.AllOperators()
 	}
 	if !builtin && len(candidates) == 0 {

@@ -19,10 +19,12 @@ type change struct {
 	// assigned are the columns that an UPDATE sets, and altered those of them
 	// that may come to compare differently.
 	assigned, altered conflict.Columns
-	// fresh marks the columns that get a value that was never used.
-	fresh map[conflict.Column]bool
+	// newness says how new the values of an INSERT are.
+	newness map[conflict.Column]newness
 	// speculative marks an INSERT that also checks rows which it does not return.
 	speculative bool
+	// arbiters are the columns by which it may find a row in conflict.
+	arbiters conflict.Columns
 	// cause is the foreign key whose action this is, if it need not be checked again.
 	cause *catalog.ForeignKey
 	// ask, if not nil, lets the change add a hidden RETURNING list.
@@ -37,6 +39,10 @@ type change struct {
 	after, returned *template.Cond
 	// moves marks an UPDATE that may move rows between partitions.
 	moves bool
+	// counted is set if it changed no row when the statement counts none.
+	counted bool
+	// drawnKeys are the columns of the unique keys that hold a drawn value.
+	drawnKeys conflict.Columns
 	// reveals are the columns of the old rows that the hidden work depends on.
 	reveals conflict.Columns
 }
@@ -76,6 +82,9 @@ func (p *planner) apply(table *catalog.Relation, only, counted bool, c *change) 
 		p.result.Traits |= stmt.Unrepeatable
 		c.ask, counted = nil, false
 	}
+	if p.Scope.TemporaryChild && table.Kind != catalog.PartitionedTable && !only && c.event != catalog.OnInsert {
+		p.widen(temporaryObject) // the catalog knows nothing of that child's triggers
+	}
 	p.settleNewRows(c)
 	if c.mayVanish() {
 		c.ask, counted = nil, false
@@ -83,6 +92,7 @@ func (p *planner) apply(table *catalog.Relation, only, counted bool, c *change) 
 	if c.ask != nil {
 		c.returned = p.hiddenReturning(c)
 	}
+	c.counted = counted
 	p.statementTriggers(c.members[:1], c.event)
 	p.rowTriggers(c, catalog.Before)
 
@@ -111,25 +121,27 @@ func (p *planner) settleNewRows(c *change) {
 	}
 	overwritten := p.setByTriggers(c, c.event)
 	if c.event == catalog.OnUpdate && (c.altered|overwritten)&p.partitionKeys(c.members) != 0 {
-		c.moves = true
+		// The new partition checks the whole row again.
+		c.moves, c.reveals = true, conflict.AllColumns
 		overwritten |= p.setByTriggers(c, catalog.OnInsert)
 	}
+	recomputes := c.event == catalog.OnInsert || c.moves || c.firesBefore(c.event)
 	for _, member := range c.members {
 		for _, column := range member.Columns {
 			if column.Generated == "" {
 				continue
 			}
 			inputs := p.columnsOf(member, column.Generated)
-			if c.event == catalog.OnInsert || inputs&(c.assigned|overwritten) != 0 {
+			if recomputes || (inputs|column.Number.Set())&(c.assigned|overwritten) != 0 {
 				overwritten |= column.Number.Set()
 				c.reveals |= inputs
-				p.makeValuesOf(column.DeclaredType)
+				p.valuesOf(column.DeclaredType)
 			}
 		}
 	}
-	for column := range c.fresh {
+	for column := range c.newness {
 		if column.Set()&overwritten != 0 {
-			delete(c.fresh, column)
+			delete(c.newness, column)
 		}
 	}
 	c.assigned |= overwritten
@@ -150,7 +162,7 @@ func (p *planner) partitionKeys(tables []*catalog.Relation) (columns conflict.Co
 func (p *planner) recordWrite(c *change) {
 	switch c.event {
 	case catalog.OnInsert:
-		p.access(template.Write, c.table, conflict.AllColumns, c.newRows())
+		p.access(template.Write, c.table, c.insertedColumns(), c.newRows())
 	case catalog.OnDelete:
 		p.access(template.Write, c.table, conflict.AllColumns, c.oldRows())
 	default:
@@ -175,6 +187,21 @@ func (p *planner) checkRows(c *change) {
 		}
 		for _, index := range member.Indexes {
 			p.indexColumns(member, index)
+		}
+	}
+}
+
+// readUndoneRows counts the rows that a statement updates as read whole, if an
+// exception handler may undo the update. It may have seen their other columns by
+// then, and holds no lock on them afterwards.
+func (p *planner) readUndoneRows() {
+	if !p.result.Traits.Has(stmt.CatchesErrors) {
+		return
+	}
+	for _, a := range p.result.Accesses {
+		if a.Mode == template.Write && a.Columns&conflict.Existence == 0 {
+			a.Mode, a.Columns = template.Read, conflict.AllColumns
+			p.result.Accesses = append(p.result.Accesses, a)
 		}
 	}
 }

@@ -1,6 +1,9 @@
 package routine
 
-import "strings"
+import (
+	"regexp"
+	"strings"
+)
 
 // Effect is what a built-in function does besides computing its result.
 type Effect uint8
@@ -14,6 +17,8 @@ const (
 	ReadsLargeObjects
 	// WritesLargeObjects reads and writes them.
 	WritesLargeObjects
+	// ReadsDefinitions looks at the system catalogs, past the snapshot.
+	ReadsDefinitions
 	// TransactionLock takes an advisory lock that ends with the transaction.
 	TransactionLock
 	// SessionLock takes or releases an advisory lock that outlives it.
@@ -30,11 +35,17 @@ func Builtin(name string, volatile bool) Effect {
 	if effect, ok := builtins[name]; ok {
 		return effect
 	}
+	if readsDefinitions.MatchString(name) {
+		return ReadsDefinitions
+	}
 	if !volatile || strings.HasPrefix(name, "pg_stat_get_") {
 		return Harmless
 	}
 	return Anything
 }
+
+var readsDefinitions = regexp.MustCompile(`^(pg_get_|pg_identify_|pg_describe_|pg_index.*_has_|pg_partition_|has_|to_reg|reg[a-z]+in$|enum_(first|last|range|in)$)` +
+	`|_(description|is_visible|is_updatable)$|^(format_type|row_security_active|pg_has_role|pg_relation_file.*)$`)
 
 // builtins lists the volatile functions that are understood, and the others that
 // are not harmless.
@@ -43,14 +54,16 @@ var builtins = byName(map[Effect]string{
 		cursor_to_xml cursor_to_xmlschema table_to_xml table_to_xmlschema table_to_xml_and_xmlschema
 		schema_to_xml schema_to_xmlschema schema_to_xml_and_xmlschema
 		database_to_xml database_to_xmlschema database_to_xml_and_xmlschema
-		ts_stat ts_rewrite currtid currtid2`,
+		ts_stat ts_rewrite currtid currtid2
+		pg_input_is_valid pg_input_error_info domain_in domain_recv record_in record_recv array_in array_recv
+		range_in range_recv multirange_in multirange_recv`,
 	Harmless: `random random_normal array_sample array_shuffle gen_random_uuid uuidv4 uuidv7
 		clock_timestamp timeofday pg_sleep pg_sleep_for pg_sleep_until bernoulli system
 		nextval currval lastval pg_sequence_last_value pg_notify pg_notification_queue_usage
 		current_query pg_is_in_recovery pg_jit_available pg_blocking_pids pg_lock_status
 		pg_safe_snapshot_blocking_pids pg_prepared_xact pg_stat_clear_snapshot
 		pg_relation_size pg_table_size pg_indexes_size pg_total_relation_size pg_database_size
-		pg_tablespace_size pg_partition_tree pg_partition_ancestors
+		pg_tablespace_size
 		pg_current_wal_lsn pg_current_wal_insert_lsn pg_current_wal_flush_lsn pg_last_wal_receive_lsn
 		pg_last_wal_replay_lsn pg_last_xact_replay_timestamp pg_is_wal_replay_paused
 		pg_xact_status txid_status pg_xact_commit_timestamp pg_last_committed_xact

@@ -237,6 +237,7 @@ func (r *reader) simple(s span) {
 			r.assign(item.dottedName())
 		}
 	case s.take("open"):
+		r.body.OpensCursor = true
 		if i := s.index("for"); i >= 0 {
 			r.query(s[i+1:])
 		} else {

@@ -47,6 +47,8 @@ type Body struct {
 	// CatchesErrors is set when it has exception handlers: a statement in it may
 	// fail, and so reveal something, although the call succeeds.
 	CatchesErrors bool
+	// OpensCursor is set when a query of its may be read on after it has returned.
+	OpensCursor bool
 	// Unknown, if not empty, is a short fixed reason why the routine may do
 	// anything at all, such as dynamic SQL. The other fields are then incomplete.
 	Unknown string

@@ -1,0 +1,87 @@
+package analyzer_test
+
+import "testing"
+
+// Each narrowing is shown on the ground where it holds, and just off it.
+
+func TestAnUpdateThatAHandlerMayUndoReadsWholeRows(t *testing.T) {
+	newDatabase(t, plainSchema).check(`
+		DO $$ BEGIN UPDATE a SET v = 0 WHERE id = 1; END $$
+			read a(id) id=1; write a(v) id=1
+		DO $$ BEGIN UPDATE a SET v = 0 WHERE id = 1; EXCEPTION WHEN others THEN NULL; END $$
+			read a(*) id=1; write a(v) id=1`)
+}
+
+func TestAWriteThroughViewsConfinesOnlyItsTable(t *testing.T) {
+	newDatabase(t, `
+		CREATE TABLE job (id int, state int DEFAULT 1, held bool);
+		CREATE TABLE step (state int);
+		CREATE VIEW open AS SELECT id, state, (SELECT count(*) FROM step WHERE step.state = job.state) steps FROM job WHERE state = 0;
+		CREATE RULE keep AS ON DELETE TO job WHERE old.held DO INSTEAD NOTHING;`).check(`
+		SELECT steps FROM open WHERE id = 1
+			read job(id,state) id=1 state=0; read step(state) state=0
+		UPDATE open SET state = DEFAULT WHERE id = 1
+			read job(id,state) id=1 state=0; read step(state); write job(state) id=1 state=0 | id=1
+		DELETE FROM open WHERE id = 1
+			read job(*); read step(*); write job(*)`)
+}
+
+func TestOnlySomeKeysAreNew(t *testing.T) {
+	newDatabase(t, `
+		CREATE TABLE counted (id serial PRIMARY KEY, v int);
+		CREATE TABLE ring (id int GENERATED ALWAYS AS IDENTITY (MAXVALUE 9 CYCLE) PRIMARY KEY);
+		CREATE TABLE scattered (id uuid PRIMARY KEY DEFAULT gen_random_uuid());
+		CREATE SEQUENCE other;`).check(`
+		INSERT INTO scattered DEFAULT VALUES
+			write scattered(*)
+		INSERT INTO counted VALUES (nextval('counted_id_seq'), 1)
+			write counted(+,v) v=1; probe counted(no existence,id)
+		INSERT INTO counted (v) VALUES (1) ON CONFLICT DO NOTHING
+			read counted(no existence,id); write counted(+,v) v=1; probe counted(no existence,id)
+		INSERT INTO counted VALUES (nextval('other'), 1)
+			write counted(*) v=1; probe counted(id)
+		INSERT INTO ring DEFAULT VALUES
+			write ring(*); probe ring(id)`)
+}
+
+func TestAUsersCastUnboundsTheTypesThatItMakes(t *testing.T) {
+	newDatabase(t, `
+		CREATE TYPE size AS ENUM ('s', 'm');
+		CREATE TABLE t (id int, code text, s size);
+		CREATE CAST (varchar AS size) WITH INOUT AS IMPLICIT;
+		CREATE FUNCTION pad(int) RETURNS text LANGUAGE sql RETURN to_char($1, 'FM000');
+		CREATE CAST (int AS text) WITH FUNCTION pad AS ASSIGNMENT;`).check(`
+		INSERT INTO t VALUES (1, 2, 's')
+			write t(*) id=1 s=s`)
+}
+
+func TestEffectsInAQueryKeepItsScansWhole(t *testing.T) {
+	newDatabase(t, hiddenSchema+`
+		CREATE FUNCTION mark(int) RETURNS int LANGUAGE sql AS 'INSERT INTO secret VALUES ($1) RETURNING k'`).check(`
+		SELECT mark(v) FROM t WHERE id = 1
+			read t(id,v) id=1; write secret(*) v=null
+		SELECT 1 FROM t JOIN t u ON t.id = 1 AND u.id = 1, mark(t.v)
+			read t(id,v); write secret(*) v=null`)
+}
+
+func TestDefinitionsAreReadAndWritten(t *testing.T) {
+	d := newDatabase(t, hiddenSchema+`CREATE VIEW w AS SELECT peek(1); CREATE SCHEMA first`)
+	d.showsDefinitions = true
+	d.check(`
+		SELECT * FROM w
+			read pg_class(*) relname=public.peek,public.w; read secret(k,v)
+		CREATE OR REPLACE FUNCTION peek(k int) RETURNS int LANGUAGE sql RETURN 1
+			write pg_class(*) relname=public.peek
+		CREATE FUNCTION lower(int) RETURNS int LANGUAGE sql RETURN 1
+			widest
+		COMMENT ON TABLE t IS 'x'
+			write pg_class(*) relname=.
+		SELECT obj_description(1, 'pg_class')
+			probe pg_class(*)
+		SELECT id FROM t
+			read t(id)
+		SELECT lo_open(1, 262144)
+			read pg_largeobject(*)`)
+	d.alter("SET search_path = first, public")
+	d.check("SELECT id FROM t\nread pg_class(*) relname=first.t; read t(id)")
+}

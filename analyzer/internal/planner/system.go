@@ -1,0 +1,125 @@
+package planner
+
+import (
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/unskew/unskew/analyzer/internal/ddl"
+	"github.com/unskew/unskew/analyzer/internal/template"
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/catalog"
+	"github.com/unskew/unskew/internal/pgvalue"
+	"github.com/unskew/unskew/internal/stmt"
+)
+
+// The system catalogs count as two tables: definitions and large objects.
+
+// readSystem records a query on one of PostgreSQL's own relations.
+func (p *planner) readSystem(r *catalog.Relation) {
+	if strings.HasPrefix(r.Name, "pg_largeobject") {
+		p.useLargeObjects(false)
+	} else {
+		p.readDefinitions(template.Read)
+	}
+}
+
+// readDefinitions records a look at any definition.
+func (p *planner) readDefinitions(mode template.Mode) {
+	p.accessTable(mode, catalog.Definitions, conflict.AllColumns, nil)
+}
+
+// usesDefinition records that the statement would mean something else if the
+// function or view of that name were made, changed or dropped. A table needs no
+// such read, as DDL writes its rows.
+func (p *planner) usesDefinition(schema, name string) {
+	if schema != "pg_catalog" && schema != "pg_temp" {
+		p.used[schema+"."+name] = true
+	}
+}
+
+// readUsedDefinitions does not set Touches: alone, such a statement needs no protection.
+func (p *planner) readUsedDefinitions() {
+	if len(p.used) > 0 {
+		p.result.Accesses = append(p.result.Accesses, template.Access{
+			Mode: template.Read, Table: catalog.Definitions, Columns: conflict.AllColumns, Rows: definitionsNamed(slices.Sorted(maps.Keys(p.used))),
+		})
+	}
+}
+
+// writeDefinitions records a schema change, which alters the relations in writes.
+func (p *planner) writeDefinitions(e ddl.Effects, writes []*catalog.Relation) {
+	var written []string
+	define := func(schema, name string) {
+		schemas := p.frame.scope.Schemas
+		if schema != "" {
+			schemas = []string{schema}
+		}
+		for _, schema := range schemas {
+			if schema != "pg_catalog" {
+				written = append(written, schema+"."+name)
+			}
+		}
+		if schema == "pg_catalog" {
+			p.widen(schemaChange) // nobody reads those names
+		}
+	}
+	for _, v := range e.Creates {
+		define(v.GetSchemaname(), v.GetRelname())
+	}
+	for _, r := range writes {
+		define(r.Schema, r.Name)
+	}
+	for _, parts := range e.Defines {
+		schema, name := qualified(names(parts))
+		if _, overloadsBuiltin := p.Catalog.Builtin(name); overloadsBuiltin {
+			p.widen(schemaChange)
+		}
+		define(schema, name)
+	}
+	granted, _ := p.existing(e.Granted, false)
+	for _, r := range granted {
+		define(r.Schema, r.Name)
+		p.access(template.Write, r, conflict.AllColumns, nil)
+	}
+	if len(written) == 0 {
+		written = []string{"."} // which meets only those who read any definition
+	}
+	p.accessTable(template.Write, catalog.Definitions, conflict.AllColumns, definitionsNamed(written))
+}
+
+func definitionsNamed(names []string) *template.Cond {
+	values := make([]*template.Value, len(names))
+	for i, name := range names {
+		values[i] = &template.Value{Source: template.Fixed, Literal: &stmt.Literal{Kind: stmt.String, Value: name}}
+	}
+	text := pgvalue.Type{OID: pgtype.TextOID, Typmod: pgvalue.NoTypmod, Deterministic: true}
+	return &template.Cond{Op: template.In, Column: catalog.NameColumn, Type: text, Values: values}
+}
+
+// useLargeObjects probes for a write, which acts on the latest version of an object.
+func (p *planner) useLargeObjects(write bool) {
+	p.accessTable(template.Read, catalog.LargeObjects, conflict.AllColumns, nil)
+	if write {
+		p.accessTable(template.Write, catalog.LargeObjects, conflict.AllColumns, nil)
+		p.accessTable(template.Probe, catalog.LargeObjects, conflict.AllColumns, nil)
+	}
+}
+
+// openLargeObject records that a descriptor sees past the snapshot, unless its
+// mode is INV_READ alone. The probe's region is empty for that mode. No other
+// access to large objects has a region, so its column does not matter.
+func (p *planner) openLargeObject(mode term) {
+	var unlessReadOnly *template.Cond
+	if mode.value != nil {
+		integer := pgvalue.Type{OID: pgtype.Int4OID, Typmod: pgvalue.NoTypmod}
+		mode.infer(integer, false)
+		read := &template.Value{Source: template.Fixed, Literal: &stmt.Literal{Kind: stmt.Number, Value: "262144"}}
+		unlessReadOnly = template.AllOf(
+			&template.Cond{Op: template.Equal, Column: 1, Type: integer, Values: []*template.Value{mode.value}},
+			&template.Cond{Op: template.NotIn, Column: 1, Type: integer, Values: []*template.Value{read}})
+	}
+	p.accessTable(template.Probe, catalog.LargeObjects, conflict.AllColumns, unlessReadOnly)
+}
