@@ -28,7 +28,8 @@ func (s *Schema) viewOver(base string) string {
 	if s.oneIn(5) {
 		s.add("CREATE TRIGGER instead INSTEAD OF <event> OR <event> ON ", name, " FOR EACH ROW EXECUTE FUNCTION ", s.triggerFunction())
 	}
-	s.offer("relation", name, name)
+	s.offer("relation", name)
+	s.offer("target", name, name)
 	return name
 }
 
@@ -48,6 +49,7 @@ func (s *Schema) rule() {
 		rule = strings.ReplaceAll(rule, "NEW.", "OLD.")
 	}
 	s.add(rule)
+	s.offer("target", target)
 	if s.oneIn(2) {
 		s.viewOver(target)
 	}
@@ -60,11 +62,15 @@ func (s *Schema) triggerFunction() string {
 	return name
 }
 
-func (s *Schema) trigger() {
-	events := s.pick("INSERT OR UPDATE OR DELETE", "INSERT OR UPDATE", "<event>", "UPDATE OF <column>") + s.pick(" ON <table>")
+func (s *Schema) trigger() { s.rowTrigger(s.oneIn(4)) }
+
+func (s *Schema) rowTrigger(deferred bool) {
+	table := s.pick("<table>")
+	s.offer("target", table)
+	events := s.pick("INSERT OR UPDATE OR DELETE", "INSERT OR UPDATE", "<event>", "UPDATE OF <column>") + " ON " + table
 	when := s.pick("", "", "", " WHEN (<version>.<column> <compare> <int>)")
 	call := " FOR EACH ROW" + when + " EXECUTE FUNCTION " + s.triggerFunction()
-	if s.oneIn(3) {
+	if deferred {
 		s.add("CREATE CONSTRAINT TRIGGER ", s.name("g"), " AFTER ", events, " INITIALLY DEFERRED", call)
 	} else {
 		s.add("CREATE TRIGGER ", s.name("g"), s.pick(" BEFORE ", " BEFORE ", " AFTER "), events, call)
@@ -73,7 +79,7 @@ func (s *Schema) trigger() {
 
 // function may take a name that is built in, or is syntax on some servers.
 func (s *Schema) function() {
-	name := s.pick(s.name("f"), s.name("f"), "abs", "length", "json_array", "json_scalar", "json_object", "merge_action")
+	name := s.pick(s.name("f"), s.name("f"), s.name("f"), "abs", "length", "json_array", "json_scalar", "json_object", "merge_action")
 	s.replaceable(`FUNCTION "`, name, `"(int) RETURNS int LANGUAGE sql<attributes> AS $$ `, s.pick(
 		"SELECT count(*)::int + ", "SELECT count(*)::int + ", "UPDATE t3 SET b = 0 WHERE id = $1; SELECT count(*)::int + "), "<int> FROM t3 WHERE <column> = $1 $$")
 	s.offer("output", name+"(<int>)", name+"(x.<column>)", "(x.id)."+name)
@@ -128,7 +134,11 @@ func (s *Schema) searchPath() {
 	s.offer("attributes", " SET search_path = <path>")
 	s.offer("move", "SET LOCAL search_path = <path>", "SELECT set_config('search_path', '<path>', true)")
 	s.offer("passage", "<move> ;; <statement>", "<statement> ;; <move>", "<write> ;; <move>", "DECLARE c CURSOR FOR <query> ;; <move> ;; FETCH ALL c")
-	[]func(){s.trigger, s.trigger, s.function}[s.random.IntN(3)]()
+	if s.oneIn(3) {
+		s.function()
+	} else {
+		s.rowTrigger(!s.oneIn(4))
+	}
 }
 
 func (s *Schema) cursor() {

@@ -16,6 +16,7 @@ func baseGrammar() map[string][]string {
 		"compare":  {"=", "=", "=", "<", ">=", "<>"},
 		"table":    {"t1", "t1", "t1", "t2"},
 		"relation": {"<table>", "<table>", "t3"},
+		"target":   {"<relation>"},
 		"event":    {"INSERT", "UPDATE", "DELETE"},
 		"array":    {"ARRAY[<element>]", "ARRAY[<element>, <element>]", "'{1,3}'::int[]", "'{}'::int[]", "ARRAY[<subarray>]", "NULL::int[]"},
 		"element":  {"<int>", "<int>", "NULL::int"},
@@ -60,14 +61,14 @@ func baseGrammar() map[string][]string {
 		"merged":    {"<settable> = excluded.<settable>", "n = excluded.n", "id = excluded.id", "<assignment>"},
 		"conflict":  {"DO NOTHING", "(id) DO UPDATE SET <merged>", "(n) DO UPDATE SET <merged>", "(id) DO UPDATE SET <merged> WHERE <test>"},
 		"returning": {"", "", " RETURNING <output>"},
-		"insert":    {"INSERT INTO <relation> AS x (id, a, b, s, n) VALUES <row>", "INSERT INTO <relation> AS x (<settable>, n) VALUES (<int>, <numeric>)"},
+		"insert":    {"INSERT INTO <target> AS x (id, a, b, s, n) VALUES <row>", "INSERT INTO <target> AS x (<settable>, n) VALUES (<int>, <numeric>)"},
 		"write": {
 			"<insert>", "<insert>", "<insert> ON CONFLICT <conflict>", "<insert> ON CONFLICT <conflict>",
-			"INSERT INTO <relation> AS x (id, a, b, s) SELECT x.id + 5, x.<column>, <int>, x.s FROM <relation> x WHERE <condition>",
-			"UPDATE <relation> x SET <assignment> WHERE <condition>", "UPDATE <relation> x SET <assignment> WHERE <condition>",
-			"UPDATE <relation> x SET <assignment> WHERE x.id = <int>", "UPDATE <relation> x SET <assignment> WHERE x.<column> = <int>",
-			"UPDATE <relation> x SET <settable> = <int> FROM <relation> y WHERE <correlated> AND <test>",
-			"DELETE FROM <relation> x WHERE <condition>", "DELETE FROM <relation> x WHERE x.id = <int>",
+			"INSERT INTO <target> AS x (id, a, b, s) SELECT x.id + 5, x.<column>, <int>, x.s FROM <relation> x WHERE <condition>",
+			"UPDATE <target> x SET <assignment> WHERE <condition>", "UPDATE <target> x SET <assignment> WHERE <condition>",
+			"UPDATE <target> x SET <assignment> WHERE x.id = <int>", "UPDATE <target> x SET <assignment> WHERE x.<column> = <int>",
+			"UPDATE <target> x SET <settable> = <int> FROM <relation> y WHERE <correlated> AND <test>",
+			"DELETE FROM <target> x WHERE <condition>", "DELETE FROM <target> x WHERE x.id = <int>",
 		},
 		"statement": {
 			"<query>", "<query>", "<query>", "<write><returning>", "<write><returning>", "<write><returning>", "<write><returning>", "<write><returning>",
@@ -75,7 +76,11 @@ func baseGrammar() map[string][]string {
 		},
 		"passage": {
 			"<statement>", "<statement>", "<statement>", "<statement>", "<statement>", "<statement>",
-			"SAVEPOINT p ;; <write> ;; <query> ;; <leave> p",
+			"SAVEPOINT p ;; <write> ;; <query> ;; <leave> p", "SAVEPOINT p ;; <revisit> ;; <leave> p",
+		},
+		"revisit": {
+			"UPDATE t1 x SET a = 9 WHERE <test> ;; SELECT <output> FROM t1 x WHERE x.a = 9",
+			"UPDATE t2 x SET s = 'z' WHERE <test> ;; SELECT <total> FROM t2 x WHERE x.s = 'z'",
 		},
 		"leave": {"ROLLBACK TO", "ROLLBACK TO", "RELEASE"},
 
