@@ -29,9 +29,9 @@
 //
 // # Definitions
 //
-// Using a view or a function reads its name in pg_class, which stands for all the
-// system catalogs, and DDL writes the names that it defines. A query on any system
-// catalog reads every name.
+// pg_class stands for all the system catalogs. DDL writes the names that it defines
+// there, and a query on any system catalog reads every name. A plan does not list
+// the definitions that it merely uses, since a transaction counts as reading them all.
 //
 // # Sharpening writes
 //

@@ -41,7 +41,7 @@ func TestOnlySomeKeysAreNew(t *testing.T) {
 		INSERT INTO counted VALUES (nextval('other'), 1)
 			write counted(*) v=1; probe counted(id)
 		INSERT INTO ring DEFAULT VALUES
-			write ring(*); probe ring(id)`)
+			write ring(*); probe ring(no existence,id)`)
 }
 
 func TestAUsersCastUnboundsTheTypesThatItMakes(t *testing.T) {
@@ -57,31 +57,37 @@ func TestAUsersCastUnboundsTheTypesThatItMakes(t *testing.T) {
 
 func TestEffectsInAQueryKeepItsScansWhole(t *testing.T) {
 	newDatabase(t, hiddenSchema+`
-		CREATE FUNCTION mark(int) RETURNS int LANGUAGE sql AS 'INSERT INTO secret VALUES ($1) RETURNING k'`).check(`
+		CREATE FUNCTION mark(int) RETURNS int LANGUAGE sql AS 'INSERT INTO secret VALUES ($1) RETURNING k';
+		CREATE TABLE watched (id int);
+		ALTER TABLE watched ENABLE ROW LEVEL SECURITY;
+		CREATE POLICY log ON watched USING (mark(id) > 0)`).check(`
+		DELETE FROM watched WHERE id = 1
+			read watched(id); write secret(*) v=null; write watched(*)
 		SELECT mark(v) FROM t WHERE id = 1
 			read t(id,v) id=1; write secret(*) v=null
 		SELECT 1 FROM t JOIN t u ON t.id = 1 AND u.id = 1, mark(t.v)
 			read t(id,v); write secret(*) v=null`)
 }
 
-func TestDefinitionsAreReadAndWritten(t *testing.T) {
-	d := newDatabase(t, hiddenSchema+`CREATE VIEW w AS SELECT peek(1); CREATE SCHEMA first`)
-	d.showsDefinitions = true
-	d.check(`
-		SELECT * FROM w
-			read pg_class(*) relname=public.peek,public.w; read secret(k,v)
+func TestTheSystemCatalogsAreReadAndWritten(t *testing.T) {
+	newDatabase(t, hiddenSchema+`CREATE TABLE named (what regclass)`).check(`
 		CREATE OR REPLACE FUNCTION peek(k int) RETURNS int LANGUAGE sql RETURN 1
 			write pg_class(*) relname=public.peek
-		CREATE FUNCTION lower(int) RETURNS int LANGUAGE sql RETURN 1
-			widest
 		COMMENT ON TABLE t IS 'x'
 			write pg_class(*) relname=.
 		SELECT obj_description(1, 'pg_class')
 			probe pg_class(*)
-		SELECT id FROM t
-			read t(id)
+		SELECT what FROM named
+			read named(what); probe pg_class(*)
 		SELECT lo_open(1, 262144)
 			read pg_largeobject(*)`)
-	d.alter("SET search_path = first, public")
-	d.check("SELECT id FROM t\nread pg_class(*) relname=first.t; read t(id)")
+}
+
+func TestAnOperatorMayBeReplacedByItsNegator(t *testing.T) {
+	newDatabase(t, hiddenSchema+`
+		CREATE FUNCTION differs(int, int) RETURNS bool LANGUAGE sql RETURN peek($1) <> $2;
+		CREATE OPERATOR <~> (LEFTARG = int, RIGHTARG = int, FUNCTION = differs);
+		CREATE OPERATOR =~= (LEFTARG = int, RIGHTARG = int, FUNCTION = int4eq, NEGATOR = <~>)`).check(`
+		SELECT NOT 1 =~= 2
+			read secret(k,v)`)
 }

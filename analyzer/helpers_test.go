@@ -27,8 +27,6 @@ type database struct {
 	cat      *catalog.Snapshot
 	scope    *stmt.Scope
 	analyzer *analyzer.Analyzer
-	// showsDefinitions has render include the definitions that are read by name.
-	showsDefinitions bool
 }
 
 func newDatabase(t testing.TB, schema string) *database {
@@ -110,9 +108,6 @@ func (d *database) render(f conflict.Footprint) string {
 	for i, accesses := range [][]conflict.Access{f.Reads, f.Writes, f.Probes} {
 		var lines []string
 		for _, a := range accesses {
-			if i == 0 && a.Table == catalog.Definitions && a.Region != nil && !d.showsDefinitions {
-				continue
-			}
 			lines = append(lines, []string{"read ", "write ", "probe "}[i]+d.renderAccess(a, i == 1))
 		}
 		slices.Sort(lines)

@@ -115,7 +115,7 @@ func TestKeysCrossJoinsAndSubqueries(t *testing.T) {
 		SELECT 1 FROM a WHERE EXISTS (SELECT FROM generate_series(1, 2) k WHERE k = 1)
 			read a(k)
 		EXPLAIN SELECT 1 FROM a
-			nothing
+			read a()
 		DECLARE c CURSOR FOR SELECT v FROM a WHERE id = 1
 			read a(id,v) id=1
 		COPY a (k) TO STDOUT

@@ -27,8 +27,8 @@ func goTool(t *testing.T, args ...string) string {
 // A package may import only those on earlier lines, and its own subpackages.
 var layers = [][]string{
 	{"conflict", "internal/stmt", "internal/attempt", "internal/control"},
-	{"internal/catalog", "internal/footprint", "internal/pgvalue", "internal/wire", "internal/queue", "internal/telemetry", "retry"},
-	{"analyzer", "internal/rowlock", "internal/schema"},
+	{"internal/catalog", "internal/pgvalue", "internal/wire", "internal/queue", "internal/telemetry", "retry"},
+	{"analyzer", "internal/footprint", "internal/rowlock", "internal/schema"},
 	{"internal/guard"},
 	{"internal/presence"},
 	{"internal/engine"},

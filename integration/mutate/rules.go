@@ -30,11 +30,11 @@ var mutations = []mutation{
 	{"plain ground: an update that is rolled back", "internal/footprint/footprint.go",
 		"t.sum.Reads = append(t.sum.Reads, t.updated.Reads...)", "", cases("undone")},
 	{"plain ground: an update that a handler undoes", planner + "planner.go", "p.readUndoneRows()", "", cases("undone")},
-	{"plain ground: a view's subqueries", planner + "modify.go", "s.whole = s.whole || s != t.base", "_ = s", cases("view")},
+	{"plain ground: a view's subqueries", planner + "modify.go", "|| s != t.base ", "", cases("view")},
 	{"plain ground: a drawn key is probed", planner + "constraint.go", "p.probeDrawnKey(c, key, columns)", "", cases("assumed")},
 	{"plain ground: a later search path", planner + "planner.go", "scope: caller.scope, anyPath: true}", "scope: caller.scope}", cases("path")},
 	{"plain ground: a user's cast", planner + "fact.go", "p.isRecast(c.Type, catalog.Assignment)", "false", cases("lookalike")},
-	{"plain ground: definitions are read", planner + "planner.go", "p.readUsedDefinitions()", "", cases("definition")},
+	{"plain ground: definitions are read", "internal/footprint/footprint.go", "!Defines(whole)", "false", cases("definition")},
 	{"engine: a transaction keeps its modes", engine + "effects.go", "s.tx.doubtModes(c)", "", cases("characteristic")},
 
 	{"certifier: a commit in flight can be Out", "conflict/check.go", "!mayOvertake || k.checkAsOut(read, write)", "true", certifierTests},

@@ -12,16 +12,6 @@ import "github.com/unskew/unskew/conflict"
 // firstUserOID is the lowest OID of an object that initdb did not create.
 const firstUserOID = 16384
 
-// The system catalogs that footprints name.
-const (
-	// Definitions stands for all that DDL changes. Its NameColumn holds a schema
-	// and a name, joined by a dot.
-	Definitions conflict.TableID = 1259
-	NameColumn  conflict.Column  = 2
-	// LargeObjects stands for their data and their metadata.
-	LargeObjects conflict.TableID = 2613
-)
-
 // IsBuiltin reports whether the object with this OID is part of PostgreSQL.
 func IsBuiltin(oid uint32) bool { return oid < firstUserOID }
 
@@ -405,7 +395,9 @@ type Operator struct {
 	// Left is 0 for a prefix operator.
 	Left, Right, Result uint32
 	Function            uint32
-	Extension           string
+	// Rewrites are its negator and commutator, which the server may use in its place, or 0.
+	Rewrites  [2]uint32
+	Extension string
 }
 
 // CastContext is pg_cast.castcontext.

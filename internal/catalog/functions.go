@@ -20,7 +20,7 @@ func (l *loader) functionsQuery() query {
 	return query{`SELECT x.oid, nspname, proname, prokind, lanname, prosrc, prorettype, proretset, provolatile, prosecdef, proowner,
  proconfig, ` + extensionSQL("pg_proc") + `,
  CASE WHEN prokind = 'a' THEN (SELECT array_remove(ARRAY[aggtransfn, aggfinalfn, aggcombinefn, aggserialfn, aggdeserialfn,
-  aggmtransfn, aggminvtransfn, aggmfinalfn]::oid[], 0::oid) FROM pg_aggregate WHERE aggfnoid = x.oid) END,
+  aggmtransfn, aggminvtransfn, aggmfinalfn, COALESCE((SELECT oprcode FROM pg_operator WHERE oid = aggsortop), 0)]::oid[], 0::oid) FROM pg_aggregate WHERE aggfnoid = x.oid) END,
  COALESCE(proallargtypes::text, proargtypes::text), proargmodes, proargnames, pronargdefaults,
  ` + l.since(14, "prosqlbody IS NOT NULL", "false") + `
 FROM pg_proc x JOIN pg_namespace n ON n.oid = pronamespace JOIN pg_language g ON g.oid = prolang
@@ -78,12 +78,12 @@ func (l *loader) readArguments(f *Function, r *row) {
 }
 
 func (l *loader) operatorsQuery() query {
-	return query{`SELECT x.oid, nspname, oprname, oprleft, oprright, oprresult, oprcode::oid, ` + extensionSQL("pg_operator") + `
+	return query{`SELECT x.oid, nspname, oprname, oprleft, oprright, oprresult, oprcode::oid, oprnegate, oprcom, ` + extensionSQL("pg_operator") + `
 FROM pg_operator x JOIN pg_namespace n ON n.oid = oprnamespace
 WHERE x.oid >= 16384 AND oprnamespace NOT IN ` + temporarySchemasSQL + ` ORDER BY x.oid`, func(r *row) {
 		o := &Operator{
 			OID: r.oid(), Schema: r.text(), Name: r.text(),
-			Left: r.oid(), Right: r.oid(), Result: r.oid(), Function: r.oid(), Extension: r.text(),
+			Left: r.oid(), Right: r.oid(), Result: r.oid(), Function: r.oid(), Rewrites: [2]uint32{r.oid(), r.oid()}, Extension: r.text(),
 		}
 		l.operators = append(l.operators, o)
 		l.operatorsByName[o.Name] = append(l.operatorsByName[o.Name], o)

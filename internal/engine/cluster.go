@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -194,6 +195,12 @@ func (clusterMode) addChecks(s *Session) error {
 	f := &s.flight
 	g.announces = tx.traits.Has(stmt.ChangesSchema|stmt.ChangesStorage) && !tx.traits.Has(stmt.UnknownEffects)
 	if !wrote {
+		if tx.explicit && tx.traits.Has(stmt.Expands|stmt.ChangesScope) {
+			// The server uses the latest definitions and privileges, whatever the snapshot.
+			if err := cmp.Or(s.await(func() { _ = s.db.guards.Check() }), s.checkSchema()); err != nil {
+				return err
+			}
+		}
 		if check, needed := guard.StorageCheck(tx.view.Catalog, s.scope, work.Reads); needed {
 			f.addOwn(checkingStorage, check.SQL, check.Args...)
 		}

@@ -56,6 +56,6 @@ func (clusterMode) collided(s *Session, c *command, e *pgconn.PgError) bool {
 	}
 	tx.lessons.duplicate = duplicate
 	return slices.ContainsFunc(s.probesOf(c), func(probe conflict.Access) bool {
-		return slices.ContainsFunc(tx.footprint.Current().Reads, probe.Overlaps)
+		return !ofDrawnKey(probe) && slices.ContainsFunc(tx.footprint.Current().Reads, probe.Overlaps)
 	})
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
+	fp "github.com/unskew/unskew/internal/footprint"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/telemetry"
 )
@@ -80,6 +81,13 @@ func (processMode) certify(s *Session) error {
 		return nil
 	}
 	footprint := tx.certified()
+	if fp.Defines(footprint) {
+		// Whoever overwrote its read may have used the definitions as they were.
+		if edges := s.db.certifier.Overwritten(tx.txn, conflict.Footprint{Reads: footprint.Reads}); len(edges) > 0 {
+			tx.refusal = &conflict.Conflict{Cause: conflict.StaleProbe, Edges: edges[:1]}
+			return newConflict("a concurrent write to what a change of the schema has read")
+		}
+	}
 	found := s.db.certifier.Certify(tx.txn, footprint)
 	if found == nil {
 		return nil

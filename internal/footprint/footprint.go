@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/catalog"
 )
 
 // Transaction is an open transaction's footprint. The zero value is empty.
@@ -81,9 +82,23 @@ func (t *Transaction) RollBackTo(name string) {
 }
 
 // Whole releases every savepoint and returns everything, for the commit.
+//
+// A statement can depend on a definition in too many ways to list: even by failing,
+// or by finding no row. So a transaction reads every definition. One that changes
+// some does not, or any two migrations would conflict. It must instead commit only
+// if nothing that it read has changed.
 func (t *Transaction) Whole() conflict.Footprint {
 	t.releaseFrom(0)
-	return t.sum
+	whole := t.sum
+	if !Defines(whole) {
+		whole.Reads = append(whole.Reads, conflict.Access{Table: catalog.Definitions, Statement: "(any statement)"})
+	}
+	return whole
+}
+
+// Defines reports whether f is that of DDL.
+func Defines(f conflict.Footprint) bool {
+	return slices.ContainsFunc(f.Writes, func(a conflict.Access) bool { return a.Table == catalog.Definitions })
 }
 
 // find returns the innermost savepoint of that name, or -1.

@@ -38,7 +38,7 @@ func TestSavepointsDecideWhichWritesStand(t *testing.T) {
 		}
 		var reads, writes []conflict.TableID
 		whole := tx.Whole()
-		for _, read := range whole.Reads {
+		for _, read := range tx.Current().Reads {
 			if reads = append(reads, read.Table); read.Columns != conflict.AllColumns {
 				t.Errorf("%s: an undone update reads only the columns %b", script, read.Columns)
 			}

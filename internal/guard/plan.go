@@ -82,7 +82,7 @@ type rowGroup struct {
 
 // Plan must be called once for a Planner.
 func (p *Planner) Plan(w Work) Commit {
-	if slices.ContainsFunc(w.Writes, writesAnything) {
+	if slices.ContainsFunc(w.Writes, func(a conflict.Access) bool { return a.Table == conflict.AllTables }) {
 		// This conflicts with every concurrent writer, which vouches for any read.
 		// The schema may have changed too, and the new epoch makes the others look.
 		return Commit{Update: updateStatement(everything.appendStripes(nil), p.Layout.epoch, true), Renews: true, Updated: Stripes}
@@ -108,10 +108,6 @@ func (p *Planner) Plan(w Work) Commit {
 func (p *Planner) updates(writes []conflict.Access) []int32 {
 	ids := []int32{everything.stripe(p.Slot)}
 	for _, a := range writes {
-		if a.Table == catalog.Definitions {
-			names, _ := definitionGuards(a)
-			ids = append(append(ids, names...), anyDefinition.stripe(p.Slot))
-		}
 		for _, key := range p.Layout.keys[a.Table] {
 			if columnsOf(a)&conflict.Columns(key.Watched) == 0 {
 				continue
@@ -145,8 +141,7 @@ func (p *Planner) read(a conflict.Access, mayLockRows bool) {
 		return
 	}
 	if a.Table == catalog.Definitions {
-		p.readDefinitions(a)
-		return
+		return // DDL starts a new epoch, which fails every writer that it overlapped
 	}
 	var root *catalog.Relation
 	if p.Catalog != nil {

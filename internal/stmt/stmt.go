@@ -188,6 +188,8 @@ const (
 	// Defers marks a routine that may run after the statement has ended, from a
 	// deferred trigger or a cursor.
 	Defers
+	// Expands marks a view or a routine, which can be replaced with no table changing.
+	Expands
 )
 
 // Has reports whether t has any of the given traits.

@@ -48,14 +48,16 @@ type Effects struct {
 	Truncates bool
 	// Refreshes is a materialized view, also in Writes, whose stored query runs.
 	Refreshes *pg_query.RangeVar
+	// Samples are the tables of an ANALYZE, which runs their index expressions.
+	Samples []*pg_query.RangeVar
 	// Reevaluates is set when the stored expressions of Reads and Writes may run:
 	// indexes, checks, defaults and generated columns.
 	Reevaluates bool
 
-	// Defines are the functions and types that it makes, changes or drops, as dotted
-	// names. Granted are the relations whose privileges it changes.
+	// Defines are the functions and types that it makes, changes or drops, as dotted names.
 	Defines [][]*pg_query.Node
-	Granted []*pg_query.RangeVar
+	// NewName is what it renames Writes to, in their own schema.
+	NewName string
 
 	// Queries are the statements that it runs: a SelectStmt or an ExecuteStmt.
 	Queries []*pg_query.Node
@@ -137,10 +139,8 @@ func Classify(statement *pg_query.Node) Effects {
 		return defining(n.CreateRangeStmt.GetTypeName())
 	case *pg_query.Node_CompositeTypeStmt:
 		return creating(n.CompositeTypeStmt.GetTypevar())
-	case *pg_query.Node_GrantStmt:
-		return grant(n.GrantStmt)
 	case *pg_query.Node_AlterSeqStmt, *pg_query.Node_CreateStatsStmt, *pg_query.Node_CommentStmt,
-		*pg_query.Node_GrantRoleStmt, *pg_query.Node_AlterDefaultPrivilegesStmt,
+		*pg_query.Node_GrantStmt, *pg_query.Node_GrantRoleStmt, *pg_query.Node_AlterDefaultPrivilegesStmt,
 		*pg_query.Node_CreateRoleStmt, *pg_query.Node_AlterRoleStmt, *pg_query.Node_AlterRoleSetStmt,
 		*pg_query.Node_DropRoleStmt:
 		return Effects{Change: Schema}
@@ -160,8 +160,11 @@ func sessionCommand(statement *pg_query.Node) Effects {
 	case *pg_query.Node_LockStmt:
 		return Effects{Change: Nothing, Locks: true}
 	case *pg_query.Node_VacuumStmt:
-		if !n.VacuumStmt.GetIsVacuumcmd() {
-			return Effects{Change: Nothing}
+		if e := (Effects{Change: Nothing}); !n.VacuumStmt.GetIsVacuumcmd() && len(n.VacuumStmt.GetRels()) > 0 {
+			for _, table := range n.VacuumStmt.GetRels() {
+				e.Samples = append(e.Samples, table.GetVacuumRelation().GetRelation())
+			}
+			return e
 		}
 	case *pg_query.Node_DiscardStmt:
 		switch n.DiscardStmt.GetTarget() {
@@ -193,17 +196,6 @@ func KeepsScope(setting string) bool {
 func SelectInto(into *pg_query.IntoClause) Effects { return creating(into.GetRel()) }
 
 func defining(name []*pg_query.Node) Effects { return Effects{Defines: [][]*pg_query.Node{name}} }
-
-func grant(s *pg_query.GrantStmt) (e Effects) {
-	for _, object := range s.GetObjects() {
-		if relation := object.GetRangeVar(); relation != nil {
-			e.Granted = append(e.Granted, relation)
-		} else if name := object.GetObjectWithArgs().GetObjname(); name != nil {
-			e.Defines = append(e.Defines, name)
-		}
-	}
-	return e
-}
 
 func creating(relation *pg_query.RangeVar) Effects {
 	if relation == nil {
@@ -258,6 +250,9 @@ func rename(s *pg_query.RenameStmt) Effects {
 	}
 	e := altering(s.GetRelation())
 	e.MissingOK = s.GetMissingOk()
+	if s.GetSubname() == "" {
+		e.NewName = s.GetNewname()
+	}
 	return e
 }
 

@@ -51,7 +51,7 @@ func TestUtilityStatementsNameWhatTheyTouch(t *testing.T) {
 		{"create materialized view v as table t", "schema create:v queries:1 confined"},
 		{"create or replace view v as table t", "schema create:v write:v missing-ok confined"},
 		{"create index on t (a, f(b)) where g(c)", "schema write:t expressions:2 confined"},
-		{"alter table t add a kind default f() references p", "schema read:p write:t rewrite:t expressions:2 reevaluates confined"},
+		{"alter table t add a kind default f() references p", "schema write:t write:p rewrite:t expressions:2 reevaluates confined"},
 		{"alter table t add a serial", "schema write:t rewrite:t reevaluates confined"},
 		{"alter table t add check (f(a)), add exclude (f(a) with =) where (b)", "schema write:t expressions:3 confined"},
 		{"alter table if exists t drop a cascade", "schema write:t missing-ok cascades"},

@@ -1,12 +1,24 @@
 package ddl
 
-import pg_query "github.com/pganalyze/pg_query_go/v5"
+import (
+	"slices"
+
+	pg_query "github.com/pganalyze/pg_query_go/v5"
+)
 
 // createTable lists no default or check: a new table has no rows to run them on.
 func createTable(s *pg_query.CreateStmt) Effects {
 	e := creating(s.GetRelation())
 	for _, parent := range s.GetInhRelations() {
 		e.Writes = append(e.Writes, parent.GetRangeVar())
+	}
+	// A foreign key changes what a delete from its parent does.
+	for _, element := range s.GetTableElts() {
+		for _, c := range append(slices.Clip(element.GetColumnDef().GetConstraints()), element) {
+			if parent := c.GetConstraint().GetPktable(); parent != nil && !e.CreatesTemporary && parent.GetRelname() != s.GetRelation().GetRelname() {
+				e.Writes = append(e.Writes, parent)
+			}
+		}
 	}
 	if bound := s.GetPartbound(); bound != nil {
 		// The parent's default partition is searched for rows that belong here.
@@ -84,7 +96,7 @@ func (e *Effects) constraint(c *pg_query.Constraint) {
 	case pg_query.ConstrType_CONSTR_CHECK, pg_query.ConstrType_CONSTR_DEFAULT, pg_query.ConstrType_CONSTR_GENERATED:
 		e.evaluate(c.GetRawExpr())
 	case pg_query.ConstrType_CONSTR_FOREIGN:
-		e.Reads = append(e.Reads, c.GetPktable())
+		e.Writes = append(e.Writes, c.GetPktable())
 	case pg_query.ConstrType_CONSTR_NULL, pg_query.ConstrType_CONSTR_NOTNULL, pg_query.ConstrType_CONSTR_IDENTITY,
 		pg_query.ConstrType_CONSTR_PRIMARY, pg_query.ConstrType_CONSTR_UNIQUE,
 		pg_query.ConstrType_CONSTR_ATTR_DEFERRABLE, pg_query.ConstrType_CONSTR_ATTR_NOT_DEFERRABLE,

@@ -225,7 +225,7 @@ func (p *planner) castWith(t term, name *pg_query.TypeName, modifiers []*node) t
 	if array {
 		p.convertTo(target.ArrayType)
 	}
-	if strings.HasPrefix(target.Name, "reg") && target.Schema == "pg_catalog" && (!p.frame.stored || t.value == nil) {
+	if p.namesObjects(target.OID) && (!p.frame.stored || t.value == nil) {
 		p.readDefinitions(template.Probe)
 	}
 	if !catalog.IsBuiltin(target.OID) && target.Kind != catalog.Enum ||
@@ -243,7 +243,7 @@ func (p *planner) castWith(t term, name *pg_query.TypeName, modifiers []*node) t
 	switch {
 	case array || len(modifiers) > 0:
 	case (t.random || t.sequence != 0) && keepsApart(to.OID):
-		return term{random: t.random, sequence: t.sequence}
+		return term{random: t.random, sequence: t.sequence, cycles: t.cycles}
 	case t.variable != nil && keepsValue(t.typ.OID, to.OID):
 		t.typ.OID, t.typ.Typmod, t.typ.Domain = to.OID, pgvalue.NoTypmod, 0
 		return t

@@ -73,7 +73,7 @@ func (p *planner) probeIndexes(c *change) {
 			switch n := c.newnessOfKey(key); {
 			case n == random:
 				continue
-			case n == drawn && !index.Deferrable:
+			case n != given && !index.Deferrable:
 				p.probeDrawnKey(c, key, columns)
 				continue
 			}

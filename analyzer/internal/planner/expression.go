@@ -21,8 +21,9 @@ type term struct {
 	untyped *parameterUse
 	// random marks a UUID that has just been made.
 	random bool
-	// sequence, if not 0, has just given the value, and does not cycle.
+	// sequence, if not 0, has just given the value. If it cycles, it may have before.
 	sequence uint32
+	cycles   bool
 }
 
 func (t term) sameType(u term) bool { return t.variable != nil && u.variable != nil && t.typ == u.typ }

@@ -145,7 +145,7 @@ func storedFrame(variables ...string) *frame {
 
 // view expands the query of a view or a materialized view.
 func (p *planner) view(r *catalog.Relation) source {
-	p.usesDefinition(r.Schema, r.Name)
+	p.result.Traits |= stmt.Expands
 	s := opaqueSource(r.Name)
 	p.within(storedFrame(), func() { s = p.subquery(nil, p.parse(r.Definition)) })
 	it := &item{name: r.Name, relation: r, columns: slices.Clone(s.columns)}

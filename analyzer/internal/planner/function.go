@@ -118,12 +118,6 @@ func (p *planner) callAny(schema, name string, arguments int) (c callee, found b
 		c.aggregate = c.aggregate || f.Kind == catalog.Aggregate
 		c.random = c.random && routine.HarmlessExtension(f.Extension)
 		p.function(f)
-		if schema == "" {
-			// A new overload anywhere on the path could suit the call better.
-			for _, other := range p.frame.scope.Schemas {
-				p.usesDefinition(other, name)
-			}
-		}
 	}
 	if t := p.Catalog.TypeNamed(p.frame.scope, schema, name); t != nil && arguments == 1 && t.Kind != catalog.Composite {
 		p.resolved(schema, t.Schema, name)
@@ -228,9 +222,7 @@ func (p *planner) routineFrame(f *catalog.Function) *frame {
 // run records what f does once it is called.
 func (p *planner) run(f *catalog.Function, body *routine.Body, inner *frame) {
 	p.dependOn(f.OID, f.Hash)
-	if !routine.HarmlessExtension(f.Extension) {
-		p.usesDefinition(f.Schema, f.Name)
-	}
+	p.result.Traits |= stmt.Expands
 	compiled := f.Language == "c" || f.Language == "internal"
 	switch declared := p.Declarations.of(f); {
 	case len(declared) > 0:

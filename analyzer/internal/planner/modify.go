@@ -39,12 +39,13 @@ func (p *planner) target(v *rangeVar, events catalog.Events, counted bool) *targ
 		p.result.Traits |= stmt.ChangesSchema | stmt.ChangesScope
 		p.widen(systemTableWrite)
 	case r != nil:
-		first := len(p.scans)
+		first, effects := len(p.scans), p.effects
 		p.detached(func() { t.source = p.read(r) })
 		t.scanned = slices.Clone(p.scans[first:])
 		for _, s := range t.scanned {
 			// CHECK OPTION and RETURNING run a view's subqueries on rows that it does not show.
-			s.whole = s.whole || s != t.base
+			// A view's condition or a policy may have effects on rows that the statement leaves out.
+			s.whole = s.whole || s != t.base || p.effects != effects
 		}
 		if t.base != nil {
 			p.open = append(p.open, t.base)

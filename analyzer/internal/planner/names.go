@@ -5,6 +5,7 @@ import (
 
 	pg_query "github.com/pganalyze/pg_query_go/v5"
 
+	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/stmt"
@@ -118,7 +119,9 @@ func (p *planner) withAlias(it *item, alias *pg_query.Alias) *item {
 func (p *planner) use(c *column) {
 	for _, o := range c.origins {
 		o.scan.columns |= o.column.Number.Set()
-		p.valuesOf(o.column.DeclaredType)
+		if p.valuesOf(o.column.DeclaredType); p.namesObjects(o.column.Type) {
+			p.readDefinitions(template.Probe)
+		}
 	}
 }
 
@@ -270,10 +273,6 @@ func (p *planner) resolved(written, found, name string) {
 		if other != found && (p.frame.anyPath || scope != p.Scope && slices.Contains(scope.Schemas, other)) {
 			p.widen(ambiguousName)
 		}
-	}
-	// A new object in an earlier schema would take the name.
-	for _, earlier := range scope.Schemas[:max(slices.Index(scope.Schemas, found), 0)] {
-		p.usesDefinition(earlier, name)
 	}
 }
 

@@ -19,6 +19,8 @@ type newness uint8
 const (
 	// given may equal any.
 	given newness = iota
+	// recycled comes from the column's sequence, which cycles. It may equal any too.
+	recycled
 	// drawn differs from the others that the column's sequence gives. It may equal
 	// one that somebody put there by hand.
 	drawn
@@ -43,10 +45,8 @@ func (p *planner) draw(argument *node) (term, bool) {
 	if sequence == nil {
 		return term{}, false
 	}
-	if p.restsOn(sequence); sequence.Cycles {
-		return term{}, true
-	}
-	return term{sequence: sequence.OID}, true
+	p.restsOn(sequence)
+	return term{sequence: sequence.OID, cycles: sequence.Cycles}, true
 }
 
 // keepsApart reports whether distinct UUIDs or integers stay distinct in a type
@@ -69,6 +69,9 @@ func (p *planner) newnessOf(t *target, c *catalog.Column, value term) newness {
 		return t.table.IsPartition && (above == nil || above.Default != c.Default || above.Identity != c.Identity)
 	}
 	if value.sequence != 0 && value.sequence == p.defaultOf(t, c).sequence && !slices.ContainsFunc(t.table.Ancestors(), otherDefault) {
+		if value.cycles {
+			return recycled
+		}
 		return drawn
 	}
 	return given
@@ -84,7 +87,8 @@ func (c *change) newnessOfKey(key []conflict.Column) (most newness) {
 // probeDrawnKey records the unique check of a key with a drawn value. It can only
 // depend on a row whose key was given by hand, changed or deleted. Those writes
 // include the key's columns, and inserts that draw the key leave them out. So
-// the probe does without Existence, and such inserts do not meet one another.
+// the probe does without Existence, and such inserts do not meet one another,
+// unless their sequence cycles.
 func (p *planner) probeDrawnKey(c *change, key []conflict.Column, columns conflict.Columns) {
 	c.drawnKeys |= columns
 	if !slices.ContainsFunc(key, func(column conflict.Column) bool { return column.Set()&c.arbiters == 0 }) {

@@ -148,8 +148,6 @@ type planner struct {
 	// types holds the types whose values occur, each with whether a cast names it.
 	types        map[uint32]bool
 	dependencies map[[2]uint64]bool
-	// used holds the definitions that the statement reads by name.
-	used map[string]bool
 
 	nesting, expansions, repeats, projectionSteps int
 	// followsPath is set once a routine's names were resolved by the caller's path.
@@ -205,7 +203,6 @@ func Plan(request Request) *Result {
 		active:           map[task]bool{},
 		types:            map[uint32]bool{},
 		dependencies:     map[[2]uint64]bool{},
-		used:             map[string]bool{},
 	}
 	p.frame = &frame{scope: p.Scope, own: true, parameter: p.argument}
 	p.caller = p.frame
@@ -236,9 +233,7 @@ func (p *planner) finish() Result {
 		p.needsRows = s.needsRows
 		p.access(template.Read, s.relation, s.columns|conflict.Existence, p.rowsOf(s))
 	}
-	p.needsRows = false
 	p.readUndoneRows()
-	p.readUsedDefinitions()
 	p.result.Accesses = tidy(p.result.Accesses)
 	p.result.Scope = p.Scope
 	for dependency := range p.dependencies {
@@ -303,6 +298,9 @@ func (p *planner) accessTable(mode template.Mode, table conflict.TableID, column
 
 func (p *planner) restsOn(r *catalog.Relation) {
 	p.dependOn(r.OID, mix(r.Hash, uint64(r.Table)<<32|uint64(r.FileNode)))
+	if may := p.Catalog.Privileges(r); may.Usage && may.Select {
+		p.dependOn(r.OID, 0)
+	}
 }
 
 func (p *planner) dependOn(oid uint32, hash uint64) {

@@ -24,11 +24,8 @@ func (p *planner) statement(n *node, counted bool) {
 			p.utility(ddl.SelectInto(into), true)
 		}
 	case *pg_query.Node_ExplainStmt:
-		analyzes := slices.ContainsFunc(s.ExplainStmt.GetOptions(), func(o *node) bool { return o.GetDefElem().GetDefname() == "analyze" })
-		// The arguments of an EXECUTE are evaluated in any case.
-		if query := s.ExplainStmt.GetQuery(); analyzes || query.GetExecuteStmt() != nil || query.GetCreateTableAsStmt() != nil {
-			p.statement(query, false)
-		}
+		// Even without ANALYZE, the server calls functions as it plans.
+		p.statement(s.ExplainStmt.GetQuery(), false)
 	case *pg_query.Node_DeclareCursorStmt:
 		const withHold = 0x20
 		if s.DeclareCursorStmt.GetOptions()&withHold != 0 {
@@ -155,6 +152,10 @@ func (p *planner) utility(e ddl.Effects, fills bool) {
 	}
 	for _, query := range e.Queries {
 		p.statement(query, false)
+	}
+	sampled, _ := p.existing(e.Samples, false)
+	for _, r := range sampled {
+		p.underAnyPath(func() { p.reevaluate(r) })
 	}
 	reads, _ := p.existing(e.Reads, e.MissingOK)
 	writes, writesTemporary := p.existing(e.Writes, e.MissingOK)

@@ -55,9 +55,7 @@ func (p *planner) indexColumns(r *catalog.Relation, index *catalog.Index) confli
 func (p *planner) defaultOf(t *target, c *catalog.Column) (value term) {
 	switch {
 	case c.Identity != "":
-		if !c.Cycles {
-			value.sequence = identitySequence
-		}
+		value.sequence, value.cycles = identitySequence, c.Cycles
 	case c.Default != "":
 		key := defaultKey{c, p.needsRows, p.callerKey()}
 		var known bool

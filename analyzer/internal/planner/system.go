@@ -1,8 +1,6 @@
 package planner
 
 import (
-	"maps"
-	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgtype"
@@ -15,7 +13,9 @@ import (
 	"github.com/unskew/unskew/internal/stmt"
 )
 
-// The system catalogs count as two tables: definitions and large objects.
+// The system catalogs count as two tables: definitions and large objects. No plan
+// lists the definitions that it merely uses: package footprint has every
+// transaction read them all.
 
 // readSystem records a query on one of PostgreSQL's own relations.
 func (p *planner) readSystem(r *catalog.Relation) {
@@ -31,22 +31,11 @@ func (p *planner) readDefinitions(mode template.Mode) {
 	p.accessTable(mode, catalog.Definitions, conflict.AllColumns, nil)
 }
 
-// usesDefinition records that the statement would mean something else if the
-// function or view of that name were made, changed or dropped. A table needs no
-// such read, as DDL writes its rows.
-func (p *planner) usesDefinition(schema, name string) {
-	if schema != "pg_catalog" && schema != "pg_temp" {
-		p.used[schema+"."+name] = true
-	}
-}
-
-// readUsedDefinitions does not set Touches: alone, such a statement needs no protection.
-func (p *planner) readUsedDefinitions() {
-	if len(p.used) > 0 {
-		p.result.Accesses = append(p.result.Accesses, template.Access{
-			Mode: template.Read, Table: catalog.Definitions, Columns: conflict.AllColumns, Rows: definitionsNamed(slices.Sorted(maps.Keys(p.used))),
-		})
-	}
+// namesObjects tells regclass and its kin, whose values are read and written by
+// looking names up.
+func (p *planner) namesObjects(oid uint32) bool {
+	t := p.Catalog.Type(oid)
+	return t != nil && catalog.IsBuiltin(oid) && strings.HasPrefix(strings.TrimPrefix(t.Name, "_"), "reg")
 }
 
 // writeDefinitions records a schema change, which alters the relations in writes.
@@ -58,12 +47,9 @@ func (p *planner) writeDefinitions(e ddl.Effects, writes []*catalog.Relation) {
 			schemas = []string{schema}
 		}
 		for _, schema := range schemas {
-			if schema != "pg_catalog" {
+			if len(schemas) == 1 || schema != "pg_catalog" && schema != "pg_temp" {
 				written = append(written, schema+"."+name)
 			}
-		}
-		if schema == "pg_catalog" {
-			p.widen(schemaChange) // nobody reads those names
 		}
 	}
 	for _, v := range e.Creates {
@@ -71,18 +57,13 @@ func (p *planner) writeDefinitions(e ddl.Effects, writes []*catalog.Relation) {
 	}
 	for _, r := range writes {
 		define(r.Schema, r.Name)
+		if e.NewName != "" {
+			define(r.Schema, e.NewName)
+		}
 	}
 	for _, parts := range e.Defines {
 		schema, name := qualified(names(parts))
-		if _, overloadsBuiltin := p.Catalog.Builtin(name); overloadsBuiltin {
-			p.widen(schemaChange)
-		}
 		define(schema, name)
-	}
-	granted, _ := p.existing(e.Granted, false)
-	for _, r := range granted {
-		define(r.Schema, r.Name)
-		p.access(template.Write, r, conflict.AllColumns, nil)
 	}
 	if len(written) == 0 {
 		written = []string{"."} // which meets only those who read any definition

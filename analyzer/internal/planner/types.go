@@ -154,14 +154,25 @@ func (p *planner) operator(parts []string, left, right term) string {
 		}
 		builtin = builtin && routine.HarmlessExtension(o.Extension) && needsUserType(o)
 		if !routine.HarmlessExtension(o.Extension) {
-			p.dependOn(o.OID, uint64(o.Function))
-			p.callOID(o.Function)
+			p.callOperator(o)
 		}
 	}
 	if !builtin {
 		return ""
 	}
 	return name
+}
+
+func (p *planner) callOperator(o *catalog.Operator) {
+	p.do(task{kind: "operator", oid: o.OID}, func() {
+		p.dependOn(o.OID, uint64(o.Function))
+		p.callOID(o.Function)
+		for _, other := range p.Catalog.AllOperators() {
+			if slices.Contains(o.Rewrites[:], other.OID) {
+				p.callOperator(other)
+			}
+		}
+	})
 }
 
 // needsUserType reports whether o cannot be chosen for operands of built-in types.

@@ -45,7 +45,7 @@ func Builtin(name string, volatile bool) Effect {
 }
 
 var readsDefinitions = regexp.MustCompile(`^(pg_get_|pg_identify_|pg_describe_|pg_index.*_has_|pg_partition_|has_|to_reg|reg[a-z]+in$|enum_(first|last|range|in)$)` +
-	`|_(description|is_visible|is_updatable)$|^(format_type|row_security_active|pg_has_role|pg_relation_file.*)$`)
+	`|_(description|is_visible|is_updatable)$|^pg_(relation|table|indexes|total_relation)_size$|^(format_type|row_security_active|pg_has_role|pg_relation_file.*)$`)
 
 // builtins lists the volatile functions that are understood, and the others that
 // are not harmless.
@@ -62,8 +62,7 @@ var builtins = byName(map[Effect]string{
 		nextval currval lastval pg_sequence_last_value pg_notify pg_notification_queue_usage
 		current_query pg_is_in_recovery pg_jit_available pg_blocking_pids pg_lock_status
 		pg_safe_snapshot_blocking_pids pg_prepared_xact pg_stat_clear_snapshot
-		pg_relation_size pg_table_size pg_indexes_size pg_total_relation_size pg_database_size
-		pg_tablespace_size
+		pg_database_size pg_tablespace_size
 		pg_current_wal_lsn pg_current_wal_insert_lsn pg_current_wal_flush_lsn pg_last_wal_receive_lsn
 		pg_last_wal_replay_lsn pg_last_xact_replay_timestamp pg_is_wal_replay_paused
 		pg_xact_status txid_status pg_xact_commit_timestamp pg_last_committed_xact
