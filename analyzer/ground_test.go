@@ -26,6 +26,30 @@ func TestAWriteThroughViewsConfinesOnlyItsTable(t *testing.T) {
 			read job(*); read step(*); write job(*)`)
 }
 
+func TestAViewOverAViewOrWithAColumnTwiceTellsLittle(t *testing.T) {
+	newDatabase(t, `
+		CREATE TABLE t (id int, v int);
+		CREATE VIEW twice AS SELECT id, id AS again, v FROM t;
+		CREATE FUNCTION skip() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RETURN NULL; END $$;
+		CREATE TRIGGER skip INSTEAD OF DELETE ON twice FOR EACH ROW EXECUTE FUNCTION skip();
+		CREATE VIEW barred WITH (security_barrier) AS SELECT id FROM twice WHERE v = 0;`).check(`
+		INSERT INTO twice VALUES (7, DEFAULT, 1)
+			write t(*) v=1
+		DELETE FROM twice WHERE id = 1
+			read t(*) id=1
+		DELETE FROM barred WHERE id = 1
+			read t(*)`)
+}
+
+func TestAMergesUpdateStaysApartFromItsDelete(t *testing.T) {
+	d := newDatabase(t, hiddenSchema)
+	want := "read secret(k); read t(id,v); write t(*); write t(v)"
+	merge := "MERGE INTO t USING secret ON id = k WHEN MATCHED AND t.v = 0 THEN DELETE WHEN MATCHED THEN UPDATE SET v = 0"
+	if got := d.render(d.predict(merge)); got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
 func TestOnlySomeKeysAreNew(t *testing.T) {
 	newDatabase(t, `
 		CREATE TABLE counted (id serial PRIMARY KEY, v int);

@@ -94,11 +94,13 @@ type Relation struct {
 	// Cycles marks a sequence that starts again when it runs out.
 	Cycles bool
 
+	// Grants changes with the privileges on the relation or its schema.
+	Grants string
 	// FileNode changes when the relation is truncated or rewritten.
 	FileNode uint32
 	// Hash covers the definition and storage of the relation and of its
 	// descendants, with the user types of their columns. It leaves out
-	// privileges, and the functions and other relations that they refer to.
+	// the functions and other relations that they refer to.
 	Hash uint64
 
 	columnsByName map[string]*Column

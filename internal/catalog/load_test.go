@@ -222,7 +222,7 @@ func TestHashFollowsDefinitionAndStorage(t *testing.T) {
 		sql     string
 		changes bool
 	}{
-		{"GRANT SELECT ON t TO PUBLIC; CREATE TABLE other (a int); ANALYZE t", false},
+		{"CREATE TABLE other (a int); ANALYZE t", false},
 		{"TRUNCATE part", true},
 		{"ALTER TYPE mood RENAME VALUE 'a' TO 'b'", true},
 		{"ALTER TABLE part ADD CHECK (a > 0)", true},

@@ -9,14 +9,14 @@ func (l *loader) relationsQuery() query {
  CASE WHEN relkind = 'v' THEN (SELECT option_value::bool FROM pg_options_to_table(reloptions) WHERE option_name = 'security_invoker') END,
  relkind = 'v' AND EXISTS (SELECT FROM unnest(reloptions) o WHERE starts_with(o, 'check_option=')),
  relrowsecurity, relforcerowsecurity, CASE WHEN c.oid >= 16384 THEN relfilenode END,
- CASE WHEN relkind = 'S' THEN (SELECT seqcycle FROM pg_sequence WHERE seqrelid = c.oid) END
+ CASE WHEN relkind = 'S' THEN (SELECT seqcycle FROM pg_sequence WHERE seqrelid = c.oid) END, concat(relacl, nspacl)
 FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
 WHERE relpersistence <> 't' AND relkind IN ` + relationKindsSQL + ` ORDER BY c.oid`, func(r *row) {
 		rel := &Relation{
 			OID: r.oid(), Schema: r.text(), Name: r.text(), Kind: RelationKind(r.text()),
 			Unlogged: r.flag(), Owner: r.oid(), RowType: r.oid(), IsPartition: r.flag(),
 			SecurityInvoker: r.flag(), CheckOption: r.flag(),
-			RowSecurity: r.flag(), ForceRowSecurity: r.flag(), FileNode: r.oid(), Cycles: r.flag(),
+			RowSecurity: r.flag(), ForceRowSecurity: r.flag(), FileNode: r.oid(), Cycles: r.flag(), Grants: r.text(),
 			columnsByName: map[string]*Column{},
 		}
 		rel.System = IsBuiltin(rel.OID)

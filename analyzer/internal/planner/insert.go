@@ -112,7 +112,11 @@ func (p *planner) insertion(t *target, listed []string, rows [][]term, facts *fa
 	}
 	places := map[*catalog.Column]int{}
 	for i, name := range listed[:min(len(listed), len(rows[0]))] {
-		places[p.stored(t, name)] = i
+		column := p.stored(t, name)
+		if _, twice := places[column]; twice {
+			i = len(listed) // a view shows it under two names, so its value is not known
+		}
+		places[column] = i
 	}
 	proposed, _ := p.newScan(t.table)
 	cells := make([][]*template.Cond, len(rows))

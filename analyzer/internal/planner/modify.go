@@ -63,11 +63,8 @@ func (p *planner) descend(t *target, events catalog.Events) {
 		for _, rule := range r.Rules {
 			if rule.Enabled && rule.Events.Has(events) {
 				p.rule(r, rule)
-				p.exposeRows(t)
+				p.exposeRows(t, true)
 				replaced = replaced || rule.Instead
-				if t.base != nil {
-					t.base.whole = true
-				}
 			}
 		}
 		if r.Kind != catalog.View {
@@ -80,7 +77,8 @@ func (p *planner) descend(t *target, events catalog.Events) {
 		t.viewDefaults = t.viewDefaults || slices.ContainsFunc(r.Columns, func(c *catalog.Column) bool { return c.Default != "" })
 		instead := p.viewTriggers(r, events)
 		if instead != 0 || t.viewDefaults {
-			p.exposeRows(t)
+			// The server drops the condition of a security barrier above such a view.
+			p.exposeRows(t, r != t.through[0])
 		}
 		if events &^= instead; events == 0 {
 			return
@@ -92,11 +90,11 @@ func (p *planner) descend(t *target, events catalog.Events) {
 }
 
 // exposeRows is for a rule or a trigger on the way down, which sees columns that
-// the views above it hide.
-func (p *planner) exposeRows(t *target) {
+// the views above it hide, and perhaps any row.
+func (p *planner) exposeRows(t *target, anyRow bool) {
 	p.useWhole(t.item)
 	for _, s := range t.scanned {
-		s.columns = conflict.AllColumns
+		s.columns, s.whole = conflict.AllColumns, s.whole || anyRow
 		p.valuesOf(s.relation.RowType)
 	}
 	p.allDefaults(t)

@@ -253,7 +253,8 @@ func tidy(accesses []template.Access) []template.Access {
 			order = append(order, a.Rows)
 		}
 		i := slices.IndexFunc(group, func(b template.Access) bool {
-			return a.Mode == b.Mode && a.Table == b.Table && a.NeedsRows == b.NeedsRows
+			// Existence tells an update, which counts for more if it is undone, from other writes.
+			return a.Mode == b.Mode && a.Table == b.Table && a.NeedsRows == b.NeedsRows && (a.Columns^b.Columns)&conflict.Existence == 0
 		})
 		if i >= 0 {
 			group[i].Columns |= a.Columns
@@ -298,9 +299,6 @@ func (p *planner) accessTable(mode template.Mode, table conflict.TableID, column
 
 func (p *planner) restsOn(r *catalog.Relation) {
 	p.dependOn(r.OID, mix(r.Hash, uint64(r.Table)<<32|uint64(r.FileNode)))
-	if may := p.Catalog.Privileges(r); may.Usage && may.Select {
-		p.dependOn(r.OID, 0)
-	}
 }
 
 func (p *planner) dependOn(oid uint32, hash uint64) {

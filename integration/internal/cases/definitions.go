@@ -31,6 +31,15 @@ func definitions() []schedule.Case {
 			definitions: "SELECT to_regclass('archive')::text",
 			a1:          turn("SELECT count(*) FROM pg_class WHERE relname = 'archive'"), b2: turn("CREATE TABLE archive (n int)"),
 		},
+		duel{
+			name: "a check that refused a row is dropped", schema: "CREATE TABLE limits (n int)",
+			restore: "DELETE FROM limits; ALTER TABLE limits DROP CONSTRAINT IF EXISTS positive, ADD CONSTRAINT positive CHECK (n > 0)",
+			a1:      steps(exec("INSERT INTO limits VALUES (0)").Caught()), b2: turn("ALTER TABLE limits DROP CONSTRAINT positive"),
+		},
+		duel{
+			name: "a label that was missing is added", restore: "DROP TYPE IF EXISTS size; CREATE TYPE size AS ENUM ('s')",
+			a1: steps(query("SELECT 'm'::size::text").Caught()), b2: turn("ALTER TYPE size ADD VALUE 'm'"),
+		},
 	)
 	for i := range cases {
 		// SERIALIZABLE takes no predicate locks on system catalogs.
