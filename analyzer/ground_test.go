@@ -115,3 +115,27 @@ func TestAnOperatorMayBeReplacedByItsNegator(t *testing.T) {
 		SELECT NOT 1 =~= 2
 			read secret(k,v)`)
 }
+
+func TestABuiltInOperatorMayGainAUsersNegator(t *testing.T) {
+	newDatabase(t, hiddenSchema+`
+		CREATE FUNCTION lacks(text, text) RETURNS bool LANGUAGE sql RETURN peek(1) > 0;
+		CREATE OPERATOR !^@ (LEFTARG = text, RIGHTARG = text, FUNCTION = lacks, NEGATOR = ^@)`).check(`
+		SELECT NOT 'a' ^@ 'b'
+			read secret(k,v)`)
+}
+
+func TestATriggerRunsTheDomainChecksOfItsRow(t *testing.T) {
+	newDatabase(t, hiddenSchema+`
+		CREATE DOMAIN checked AS int CHECK (VALUE > peek(1));
+		CREATE TABLE doc (id int, size checked);
+		CREATE FUNCTION resize() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN OLD.size := 1; RETURN OLD; END $$;
+		CREATE TRIGGER resize BEFORE UPDATE ON doc FOR EACH ROW EXECUTE FUNCTION resize()`).check(`
+		UPDATE doc SET id = 1
+			read doc(*); read secret(k,v); write doc(id,size)`)
+}
+
+func TestAKeyThatWasNeverValidatedIsCheckedByAnyUpdate(t *testing.T) {
+	newDatabase(t, plainSchema+`ALTER TABLE b ADD FOREIGN KEY (k) REFERENCES a NOT VALID`).check(`
+		UPDATE b SET w = 0 WHERE k = 1
+			read b(k) k=1; write b(w) k=1; probe a(id) id=1`)
+}

@@ -216,6 +216,8 @@ type ForeignKey struct {
 	// CustomEquality marks a key that matches by anything but built-in "="
 	// operators, such as one with a PERIOD.
 	CustomEquality bool
+	// NotValid is set if existing rows may violate it.
+	NotValid bool
 	// Inherited marks a copy that the server made for a partition.
 	Inherited bool
 }

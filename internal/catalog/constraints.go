@@ -85,7 +85,7 @@ func (l *loader) checksQuery() query {
 
 func (l *loader) foreignKeysQuery() query {
 	return l.perRelation(`SELECT conrelid, confrelid, conname, conkey, confkey, confupdtype, confdeltype, condeferrable, confmatchtype = 'f',
- EXISTS (SELECT FROM pg_operator o WHERE o.oid = ANY (conpfeqop) AND (o.oid >= 16384 OR oprname <> '=')), conparentid <> 0
+ EXISTS (SELECT FROM pg_operator o WHERE o.oid = ANY (conpfeqop) AND (o.oid >= 16384 OR oprname <> '=')), conparentid <> 0, NOT convalidated
 FROM pg_constraint k WHERE contype = 'f' ORDER BY k.oid`, func(from *Relation, r *row) {
 		to := l.relationsByOID[r.oid()]
 		if to == nil {
@@ -95,7 +95,7 @@ FROM pg_constraint k WHERE contype = 'f' ORDER BY k.oid`, func(from *Relation, r
 		key := &ForeignKey{
 			Name: r.text(), From: from, To: to, FromColumns: l.columnList(from, r), ToColumns: l.columnList(to, r),
 			OnUpdate: Action(r.text()), OnDelete: Action(r.text()),
-			Deferrable: r.flag(), MatchFull: r.flag(), CustomEquality: r.flag(), Inherited: r.flag(),
+			Deferrable: r.flag(), MatchFull: r.flag(), CustomEquality: r.flag(), Inherited: r.flag(), NotValid: r.flag(),
 		}
 		from.ForeignKeys = append(from.ForeignKeys, key)
 		to.ReferencedBy = append(to.ReferencedBy, key)

@@ -129,7 +129,12 @@ func (p *planner) foreignKeys(c *change) {
 	// A partition's copy of a key adds nothing to the original, which an ancestor has.
 	for _, r := range tables {
 		for _, key := range r.ForeignKeys {
-			if !key.Inherited && c.event != catalog.OnDelete && key != c.cause && touches(key.FromColumns) {
+			if key.Inherited || c.event == catalog.OnDelete || key == c.cause {
+				continue
+			}
+			// A second update of a row checks its keys again. Only one that was never
+			// validated can then fail.
+			if p.restsOn(key.To); touches(key.FromColumns) || key.NotValid {
 				c.reveals |= setOf(key.FromColumns)
 				parents := p.across(key, c.newRows(), key.FromColumns, key.ToColumns)
 				p.access(template.Probe, key.To, setOf(key.ToColumns)|conflict.Existence, parents)

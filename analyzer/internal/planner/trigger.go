@@ -137,6 +137,7 @@ func (p *planner) rowTrigger(c *change, t *catalog.Trigger, event catalog.Events
 		p.notFound()
 		return
 	}
+	p.valuesOf(c.table.RowType)
 	oldRows, newRows := c.oldRows(), c.newRows()
 	if t.Timing == catalog.Before {
 		oldRows, newRows = c.before, c.after // it also sees the rows that it skips

@@ -64,13 +64,19 @@ func (p *planner) isEnum(oid uint32) bool {
 }
 
 // implicitCalls records the user's functions that any expression may call: casts,
-// and comparisons for built-in types. Where they run is not known, so neither is
+// and comparisons and operators for built-in types. Where they run is not known, so neither is
 // their search path, nor the rows that they meet.
 func (p *planner) implicitCalls() {
 	effects := p.effects
 	p.underAnyPath(func() {
 		for _, t := range p.Catalog.ExtendedBuiltins() {
 			p.callAll(t.Functions)
+		}
+		for _, o := range p.Catalog.AllOperators() {
+			// A built-in operator gains the negator or commutator that names it.
+			if !routine.HarmlessExtension(o.Extension) && slices.ContainsFunc(o.Rewrites[:], func(oid uint32) bool { return oid != 0 && catalog.IsBuiltin(oid) }) {
+				p.callOperator(o)
+			}
 		}
 		p.userCasts()
 	})
