@@ -47,6 +47,9 @@ func (s *Session) noteFailed(c *command, e *pgconn.PgError) {
 		}
 	}
 	if c.op != opExecute {
+		if s.tx != nil {
+			s.tx.unrepeatable = true // a replay prepares nothing, so it could not tell if the error has gone
+		}
 		return
 	}
 	if e.Code == codeInvalidTermination && e.Hint == "" && (s.tx == nil || !s.tx.explicit) {
