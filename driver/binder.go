@@ -23,6 +23,9 @@ func unbind(conn *pgx.Conn) {
 	if session := engine.SessionOf(conn.PgConn()); session != nil {
 		session.Unbind()
 	}
+	if l := loanOf(conn); l != nil && conn.PgConn().TxStatus() == 'I' {
+		l.finished()
+	}
 }
 
 func (binder) TraceQueryStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceQueryStartData) context.Context {

@@ -19,7 +19,6 @@ import (
 	"database/sql"
 	sqldriver "database/sql/driver"
 	"errors"
-	"maps"
 	"strings"
 	"sync/atomic"
 
@@ -64,7 +63,8 @@ func NewConnectorFromConfig(config *pgx.ConnConfig, options ...Option) (sqldrive
 	if config == nil || config.BuildFrontend == nil {
 		return nil, errors.New("unskew: the configuration must come from pgx.ParseConfig")
 	}
-	c, err := configureConnector(config.Copy(), options)
+	config = config.Copy()
+	c, err := configureConnector(func() (*pgx.ConnConfig, error) { return config.Copy(), nil }, options)
 	if err != nil {
 		return nil, err
 	}
@@ -74,41 +74,30 @@ func NewConnectorFromConfig(config *pgx.ConnConfig, options ...Option) (sqldrive
 // connector is pgx's own, with the engine put under each connection.
 type connector struct {
 	engine *engine.Engine
-	config *pgx.ConnConfig
-	pgx    sqldriver.Connector
-	// unnamed, if not nil, takes over behind a pooler, which may not keep the
-	// names of prepared statements.
-	unnamed sqldriver.Connector
-	pooled  atomic.Bool
+	// source gives the configuration for each new connection.
+	source func() (*pgx.ConnConfig, error)
+	// pooled is set behind a pooler, which may not keep the names of prepared statements.
+	pooled atomic.Bool
+	loans  loans
 }
 
 func newConnector(dsn string, options []Option) (*connector, error) {
-	config, err := pgx.ParseConfig(dsn)
-	if err != nil {
-		return nil, err
-	}
-	return configureConnector(config, options)
+	// Parsing reads the password, service and certificate files, which may change.
+	return configureConnector(func() (*pgx.ConnConfig, error) { return pgx.ParseConfig(dsn) }, options)
 }
 
-func configureConnector(config *pgx.ConnConfig, options []Option) (*connector, error) {
-	settings, err := configure(config.RuntimeParams, options)
+func configureConnector(source func() (*pgx.ConnConfig, error), options []Option) (*connector, error) {
+	config, err := source()
 	if err != nil {
 		return nil, err
 	}
-	maps.DeleteFunc(config.RuntimeParams, func(name, _ string) bool { return isOurs(name) })
-	c := &connector{config: config.Copy()}
+	settings, err := configure(takeSettings(config.RuntimeParams), options)
+	if err != nil {
+		return nil, err
+	}
+	c := &connector{source: source}
+	c.loans.crowd = newCrowd(c.loans.count)
 	c.engine = engine.New(settings, c)
-	if config.Tracer == nil {
-		config.Tracer = binder{}
-	} else {
-		config.Tracer = multitracer.New(config.Tracer, binder{})
-	}
-	c.pgx = stdlib.GetConnector(*config, stdlib.OptionAfterConnect(c.attach))
-	if config.DefaultQueryExecMode == pgx.QueryExecModeCacheStatement && config.DescriptionCacheCapacity > 0 &&
-		!strings.Contains(config.ConnString(), "default_query_exec_mode") {
-		config.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
-		c.unnamed = stdlib.GetConnector(*config, stdlib.OptionAfterConnect(c.attach))
-	}
 	return c, nil
 }
 
@@ -120,16 +109,46 @@ func (c *connector) attach(ctx context.Context, conn *pgx.Conn) error {
 	return nil
 }
 
-func (c *connector) Connect(ctx context.Context) (sqldriver.Conn, error) {
+func (c *connector) Connect(ctx context.Context) (conn sqldriver.Conn, err error) {
+	var borrower stack
+	borrower.capture()
+	err = c.loans.admit(ctx, borrower, func() error {
+		if conn, err = c.connect(ctx); err == nil {
+			c.loans.add(conn.(*stdlib.Conn).Conn(), borrower)
+		}
+		return err
+	})
+	return conn, err
+}
+
+func (c *connector) connect(ctx context.Context) (sqldriver.Conn, error) {
+	config, err := c.source()
+	if err != nil {
+		return nil, err
+	}
+	takeSettings(config.RuntimeParams)
+	if config.Tracer == nil {
+		config.Tracer = binder{}
+	} else {
+		config.Tracer = multitracer.New(config.Tracer, binder{})
+	}
+	connect := func() (sqldriver.Conn, error) {
+		return stdlib.GetConnector(*config, stdlib.OptionAfterConnect(c.attach), stdlib.OptionResetSession(lend)).Connect(ctx)
+	}
+	if config.DefaultQueryExecMode != pgx.QueryExecModeCacheStatement || config.DescriptionCacheCapacity <= 0 ||
+		strings.Contains(config.ConnString(), "default_query_exec_mode") {
+		return connect()
+	}
 	if !c.pooled.Load() {
-		conn, err := c.pgx.Connect(ctx)
-		if err != nil || c.unnamed == nil || !engine.SessionOf(conn.(*stdlib.Conn).Conn().PgConn()).Pooled() {
+		conn, err := connect()
+		if err != nil || !engine.SessionOf(conn.(*stdlib.Conn).Conn().PgConn()).Pooled() {
 			return conn, err
 		}
 		c.pooled.Store(true)
 		defer conn.Close()
 	}
-	return c.unnamed.Connect(ctx)
+	config.DefaultQueryExecMode = pgx.QueryExecModeCacheDescribe
+	return connect()
 }
 
 func (c *connector) Driver() sqldriver.Driver { return namedDriver{c.engine} }
@@ -140,7 +159,15 @@ func (c *connector) Close() error {
 	return nil
 }
 
-// Dial opens the control connection.
-func (c *connector) Dial(ctx context.Context) (*pgconn.PgConn, error) {
-	return pgconn.ConnectConfig(ctx, &c.config.Config)
+// Config serves the control connection.
+func (c *connector) Config(context.Context) (*pgconn.Config, error) {
+	config, err := c.source()
+	if err != nil {
+		return nil, err
+	}
+	takeSettings(config.RuntimeParams)
+	return &config.Config, nil
 }
+
+// MakeRoom serves the control connection.
+func (c *connector) MakeRoom(context.Context) bool { return c.loans.closeIdle() }

@@ -2,7 +2,6 @@ package driver
 
 import (
 	"context"
-	"maps"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -30,7 +29,7 @@ func withPlain(ctx context.Context, dsn string, work func(context.Context, *pgco
 	if err != nil {
 		return err
 	}
-	maps.DeleteFunc(config.RuntimeParams, func(name, _ string) bool { return isOurs(name) })
+	takeSettings(config.RuntimeParams)
 	pg, err := pgconn.ConnectConfig(ctx, &config.Config)
 	if err != nil {
 		return err

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/internal/pgtest"
@@ -116,21 +117,40 @@ func TestMissingPrivilegesSayWhatToRun(t *testing.T) {
 	f.wantValue(f.plain, "SELECT count(*) > 0 FROM unskew.guarded_key", "true")
 }
 
-func TestGuardsCanBeKeptFromPublic(t *testing.T) {
+func TestOnlyTheLoginRoleNeedsTheGuards(t *testing.T) {
 	t.Parallel()
-	f := newCluster(t, doctorsSchema+"GRANT ALL ON counters TO PUBLIC")
+	f := newCluster(t, doctorsSchema+`GRANT ALL ON counters, doctors TO PUBLIC;
+		CREATE TABLE seen (who name); GRANT ALL ON seen TO PUBLIC;
+		CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN INSERT INTO seen VALUES (current_user); RETURN NULL; END';
+		CREATE CONSTRAINT TRIGGER note AFTER UPDATE ON counters INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION note()`)
 	role := f.newLogin()
-	write := func() error {
-		tx := f.begin(f.db)
-		f.must(f.runSteps(tx, "UPDATE counters SET n = n + 1 WHERE id = 1; SET LOCAL ROLE "+role))
-		return tx.Commit()
+	f.wantCode(f.try(f.open("pgx", "user", role, "password", role), "SELECT FROM unskew.guard FOR UPDATE"), "42501")
+	const write = "UPDATE counters SET n = n + 1 WHERE id = 1"
+	conn := f.conn(f.db)
+	me := f.value(conn, "SELECT current_user")
+	for _, c := range []struct{ steps, after string }{
+		{write + "; SET LOCAL ROLE ?", me},
+		{"SET LOCAL ROLE ?; SELECT n FROM counters WHERE id = 2; " + write, me},
+		{"SELECT set_config('role', '?', true); " + write, me},
+		{"SET LOCAL SESSION AUTHORIZATION ?; " + write, me},
+		{"SET ROLE ?; " + write, role},
+		{write, role},
+		{"SET SESSION AUTHORIZATION ?; " + write, role},
+		{write, role},
+	} {
+		tx, err := conn.BeginTx(t.Context(), nil)
+		f.must(err)
+		f.must(f.runSteps(tx, strings.ReplaceAll(c.steps, "?", role)))
+		f.must(tx.Commit())
+		f.wantValue(f.plain, "DELETE FROM seen RETURNING who", role)
+		f.wantValue(conn, "SELECT current_user", c.after)
 	}
-	f.exec(f.plain, "REVOKE ALL ON unskew.guard FROM PUBLIC")
-	err := write()
-	f.wantCode(err, "42501")
-	f.wantMessage(err, "GRANT")
-	f.exec(f.plain, "GRANT SELECT, UPDATE (epoch) ON unskew.guard TO "+role)
-	f.must(write())
+
+	pool, _ := f.pool(func(config *pgxpool.Config) {
+		config.AfterConnect = func(ctx context.Context, conn *pgx.Conn) error { return second(conn.Exec(ctx, "SET ROLE "+role)) }
+	})
+	f.must(second(pool.Exec(t.Context(), write)))
+	f.wantValue(f.plain, "DELETE FROM seen RETURNING who", role)
 }
 
 func TestUnknownLayoutVersionIsRefused(t *testing.T) {

@@ -4,6 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -19,6 +22,7 @@ import (
 type Pool struct {
 	pool   *pgxpool.Pool
 	engine *engine.Engine
+	crowd  *crowd
 }
 
 // WrapPool protects the work sent through the returned Pool. The connections stay
@@ -29,30 +33,49 @@ func WrapPool(pool *pgxpool.Pool, options ...Option) (*Pool, error) {
 		return nil, errors.New("unskew: the pool is nil")
 	}
 	config := pool.Config()
-	for name := range config.ConnConfig.RuntimeParams {
-		if isOurs(name) {
-			return nil, fmt.Errorf("unskew: the pool would send %s to the server; take it out of the DSN and give WrapPool an option", name)
-		}
+	if found := takeSettings(maps.Clone(config.ConnConfig.RuntimeParams)); len(found) > 0 {
+		return nil, fmt.Errorf("unskew: the pool would send %s to the server; take it out of the DSN or PGOPTIONS and give WrapPool an option",
+			strings.Join(slices.Sorted(maps.Keys(found)), ", "))
 	}
 	settings, err := configure(nil, options)
 	if err != nil {
 		return nil, err
 	}
 	settings.SharedConnections = true
-	return &Pool{pool: pool, engine: engine.New(settings, &poolDialer{config})}, nil
+	crowd := newCrowd(func() int { return int(pool.Stat().TotalConns()) })
+	return &Pool{pool: pool, engine: engine.New(settings, &poolDialer{pool, config}), crowd: crowd}, nil
 }
 
-// poolDialer opens the control connection as the pool would open one of its own.
-type poolDialer struct{ config *pgxpool.Config }
+// poolDialer has the control connection opened as the pool would open one of its own.
+type poolDialer struct {
+	pool   *pgxpool.Pool
+	config *pgxpool.Config
+}
 
-func (d *poolDialer) Dial(ctx context.Context) (*pgconn.PgConn, error) {
+func (d *poolDialer) Config(ctx context.Context) (*pgconn.Config, error) {
 	config := d.config.ConnConfig.Copy()
 	if d.config.BeforeConnect != nil {
 		if err := d.config.BeforeConnect(ctx, config); err != nil {
 			return nil, err
 		}
 	}
-	return pgconn.ConnectConfig(ctx, &config.Config)
+	return &config.Config, nil
+}
+
+func (d *poolDialer) MakeRoom(ctx context.Context) bool {
+	idle := d.pool.AcquireAllIdle(ctx)
+	if len(idle) == 0 {
+		return false
+	}
+	for _, conn := range idle[1:] {
+		conn.Release()
+	}
+	// Closing the last session waits for the control connection, which is the caller.
+	go func() {
+		_ = idle[0].Conn().Close(ctx)
+		idle[0].Release()
+	}()
+	return true
 }
 
 // lease is a connection taken from the pool. All that is sent on it goes through
@@ -60,9 +83,18 @@ func (d *poolDialer) Dial(ctx context.Context) (*pgconn.PgConn, error) {
 type lease struct {
 	conn    *pgxpool.Conn
 	session *engine.Session
+	crowd   *crowd
 }
 
-func (p *Pool) acquire(ctx context.Context) (*lease, error) {
+func (p *Pool) acquire(ctx context.Context) (l *lease, err error) {
+	err = p.crowd.admit(ctx, func() error {
+		l, err = p.lease(ctx)
+		return err
+	}, func() bool { return p.pool.Stat().IdleConns() > 0 })
+	return l, err
+}
+
+func (p *Pool) lease(ctx context.Context) (*lease, error) {
 	conn, err := p.pool.Acquire(ctx)
 	if err != nil {
 		return nil, err
@@ -73,7 +105,7 @@ func (p *Pool) acquire(ctx context.Context) (*lease, error) {
 		return nil, err
 	}
 	session.Bind(ctx)
-	return &lease{conn, session}, nil
+	return &lease{conn, session, p.crowd}, nil
 }
 
 // release may be called more than once, and on nil.
@@ -82,6 +114,7 @@ func (l *lease) release() {
 		l.session.Unbind()
 		l.conn.Release()
 		l.conn = nil
+		l.crowd.noteReturn()
 	}
 }
 
@@ -159,7 +192,9 @@ func (p *Pool) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, erro
 }
 
 // Ping checks a connection.
-func (p *Pool) Ping(ctx context.Context) error { return p.pool.Ping(ctx) }
+func (p *Pool) Ping(ctx context.Context) error {
+	return p.crowd.admit(ctx, func() error { return p.pool.Ping(ctx) }, func() bool { return p.pool.Stat().IdleConns() > 0 })
+}
 
 // Close closes the wrapped pool.
 func (p *Pool) Close() { p.pool.Close() }

@@ -3,12 +3,15 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"slices"
+	"strconv"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -28,10 +31,8 @@ const IdentitySQL = `SELECT pg_catalog.concat_ws('/',
 // a connection whose context is cancelled, and this one is shared.
 const workTimeout = 60 * time.Second
 
-// Dialer opens connections to a database.
-type Dialer interface {
-	Dial(ctx context.Context) (*pgconn.PgConn, error)
-}
+// roomPatience is how long a place that has been given up may take to be free.
+const roomPatience = 200 * time.Millisecond
 
 // Conn is a connection that is opened when needed, and again after a failure.
 type Conn struct {
@@ -41,13 +42,20 @@ type Conn struct {
 
 	dialers *dialers
 
-	mu sync.Mutex
-	pg *pgconn.PgConn
+	open atomic.Bool // as of its last use
+
+	mu   sync.Mutex
+	link *link
 }
 
 type dialers struct {
 	mu   sync.Mutex
-	list []Dialer
+	list []way
+}
+
+type way struct {
+	Dialer
+	route Route
 }
 
 // New returns a Conn that connects only to the database with the given identity.
@@ -63,68 +71,173 @@ func (c *Conn) Twin() *Conn {
 	return twin
 }
 
-// AddDialer offers a way to connect. Each handle offers its own, since its
-// credentials may not outlast it.
-func (c *Conn) AddDialer(d Dialer) {
+// AddDialer offers a way to connect, or updates its route. Each handle offers its
+// own, since its credentials may not outlast it.
+func (c *Conn) AddDialer(d Dialer, route Route) {
 	c.dialers.mu.Lock()
 	defer c.dialers.mu.Unlock()
-	c.dialers.list = append(c.dialers.list, d)
+	c.dialers.list = append(c.dialers.without(d), way{d, route})
 }
 
-// RemoveDialer undoes one AddDialer.
+// RemoveDialer undoes AddDialer.
 func (c *Conn) RemoveDialer(d Dialer) {
 	c.dialers.mu.Lock()
 	defer c.dialers.mu.Unlock()
-	if i := slices.Index(c.dialers.list, d); i >= 0 {
-		c.dialers.list = slices.Delete(c.dialers.list, i, i+1)
-	}
+	c.dialers.list = c.dialers.without(d)
+}
+
+func (ds *dialers) without(d Dialer) []way {
+	return slices.DeleteFunc(ds.list, func(w way) bool { return w.Dialer == d })
+}
+
+func (ds *dialers) newestFirst() []way {
+	ds.mu.Lock()
+	defer ds.mu.Unlock()
+	ways := slices.Clone(ds.list)
+	slices.Reverse(ways)
+	return ways
 }
 
 // Do runs work with the connection to itself. If the connection turns out to
-// have died since its last use, work runs once more on a new one.
+// have died or gone silent since its last use, work runs once more on a new one.
 func (c *Conn) Do(work func(context.Context, *pgconn.PgConn) error) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	return c.doLocked(work, nil)
+}
+
+// Reserve sees that a new session has not taken the connection's place on a full
+// server. If it has, giveWay is called to close it, and the result is the refusal.
+func (c *Conn) Reserve(ctx context.Context, giveWay func()) error {
+	for !c.mu.TryLock() {
+		if c.open.Load() {
+			return nil // work under way would have met a dead connection
+		}
+		if pause(ctx, time.Millisecond); ctx.Err() != nil {
+			return ctx.Err()
+		}
+	}
+	asked, gone, done := make(chan error), make(chan struct{}), make(chan struct{})
+	go func() {
+		defer close(done)
+		defer c.mu.Unlock()
+		// Any other failure is for the work that needs the connection to report.
+		_ = c.doLocked(func(ctx context.Context, pg *pgconn.PgConn) error { return pg.Ping(ctx) }, func(refusal error) {
+			select {
+			case asked <- refusal:
+			case <-gone:
+			}
+		})
+	}()
+	defer close(gone)
+	for refusal := error(nil); ; {
+		select {
+		case refusal = <-asked:
+			giveWay()
+		case <-done:
+			return refusal
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func (c *Conn) doLocked(work func(context.Context, *pgconn.PgConn) error, giveWay func(refusal error)) error {
 	ctx, cancel := context.WithTimeout(c.ctx, workTimeout)
 	defer cancel()
-	if c.pg != nil && !c.pg.IsClosed() {
-		if err := work(ctx, c.pg); err == nil || !c.pg.IsClosed() {
+	run := func() error {
+		defer func() { c.open.Store(!c.link.pg.IsClosed()) }()
+		return c.watched(ctx, c.link, work)
+	}
+	if c.open.Load() {
+		if err := run(); err == nil || c.open.Load() || errors.Is(err, errUnreachable) {
 			return err
 		}
 	}
-	if err := c.connectLocked(ctx); err != nil {
+	if err := c.dialMakingRoom(ctx, giveWay, func(pg *pgconn.PgConn) error { return c.adopt(ctx, pg) }); err != nil {
 		return fmt.Errorf("unskew: cannot open the control connection: %w", err)
 	}
-	return work(ctx, c.pg)
+	c.open.Store(true)
+	return run()
 }
 
-func (c *Conn) connectLocked(ctx context.Context) error {
-	c.dialers.mu.Lock()
-	dialers := slices.Clone(c.dialers.list)
-	c.dialers.mu.Unlock()
-	err := errors.New("every handle is closed")
-	for _, dialer := range slices.Backward(dialers) {
-		var pg *pgconn.PgConn
-		if pg, err = dialer.Dial(ctx); err != nil {
-			continue
-		}
-		if err = c.setUp(ctx, pg); err == nil {
-			c.pg = pg
-			return nil
-		}
-		_ = pg.Close(ctx)
+// dialMakingRoom is dial, closing a session if the server is full. giveWay may be nil.
+func (c *Conn) dialMakingRoom(ctx context.Context, giveWay func(refusal error), accept func(*pgconn.PgConn) error) error {
+	err := c.dial(ctx, accept)
+	switch {
+	case !IsFull(err):
+		return err
+	case giveWay != nil:
+		giveWay(err)
+	case !slices.ContainsFunc(c.dialers.newestFirst(), func(w way) bool { return w.MakeRoom(ctx) }):
+		return err
+	}
+	for wait := 2 * time.Millisecond; IsFull(err) && wait < roomPatience; wait *= 2 {
+		pause(ctx, wait)
+		err = c.dial(ctx, accept)
 	}
 	return err
 }
 
-func (c *Conn) setUp(ctx context.Context, pg *pgconn.PgConn) error {
-	identity, err := Value(ctx, pg, IdentitySQL)
+// dial tries the ways to connect until accept takes a connection.
+func (c *Conn) dial(ctx context.Context, accept func(*pgconn.PgConn) error) error {
+	err := errors.New("every handle is closed")
+	var full error
+	for _, w := range c.dialers.newestFirst() {
+		var present *pgconn.Config
+		if present, err = w.Config(ctx); err != nil {
+			continue
+		}
+		for _, config := range w.route.configs(present, c.identity) {
+			var pg *pgconn.PgConn
+			if pg, err = pgconn.ConnectConfig(ctx, config); err == nil {
+				if err = accept(pg); err == nil {
+					return nil
+				}
+			}
+			if IsFull(err) {
+				full = err
+				break
+			} else if pgconn.Timeout(err) {
+				break
+			}
+		}
+	}
+	return cmp.Or(full, err)
+}
+
+const (
+	startedSQL = "pg_catalog.encode(pg_catalog.timestamptz_send(backend_start), 'hex')"
+	adoptSQL   = IdentitySQL + ", pg_catalog.pg_backend_pid(), (SELECT " + startedSQL +
+		" FROM pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid()))"
+)
+
+// adopt makes pg the connection, or closes it.
+func (c *Conn) adopt(ctx context.Context, pg *pgconn.PgConn) error {
+	l, err := newLink(ctx, pg)
 	if err != nil {
+		_ = pg.Close(ctx)
 		return err
 	}
-	if identity != c.identity {
-		return errors.New("it reached another server, or the server has restarted")
+	err = c.watched(ctx, l, func(ctx context.Context, pg *pgconn.PgConn) error {
+		rows, err := Rows(ctx, pg, adoptSQL)
+		if err != nil {
+			return err
+		}
+		if string(rows[0][0]) != c.identity {
+			return errElsewhere
+		}
+		if pid, started := string(rows[0][1]), rows[0][2]; pid == strconv.FormatUint(uint64(pg.PID()), 10) && started != nil {
+			// Another role sees no start time.
+			l.backend = fmt.Sprintf("pid = %s AND COALESCE(%s = '%s', usename <> SESSION_USER)", pid, startedSQL, started)
+		}
+		return nil
+	})
+	if err != nil {
+		_ = l.pg.Close(ctx)
+		return err
 	}
+	c.link = l
 	return nil
 }
 
@@ -134,12 +247,14 @@ func (c *Conn) Close() {
 	c.cancel()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.pg == nil {
+	if c.link == nil {
 		return
 	}
+	pg := c.link.pg
+	c.open.Store(false)
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()
-	if hijacked, err := c.pg.Hijack(); err == nil {
+	if hijacked, err := pg.Hijack(); err == nil {
 		deadline, _ := ctx.Deadline()
 		_ = hijacked.Conn.SetDeadline(deadline)
 		hijacked.Frontend.Send(&pgproto3.Terminate{})
@@ -149,9 +264,9 @@ func (c *Conn) Close() {
 		_ = hijacked.Conn.Close()
 		return
 	}
-	_ = c.pg.Close(ctx)
+	_ = pg.Close(ctx)
 	select {
-	case <-c.pg.CleanupDone():
+	case <-pg.CleanupDone():
 	case <-ctx.Done():
 	}
 }

@@ -52,6 +52,7 @@ func (clusterMode) beforeSnapshot(s *Session, c *command) error {
 
 func (clusterMode) afterFence(s *Session) error {
 	if s.tx.guarding.mayWrite && s.db.guards.InDoubt(s.tx.term.Busy()) {
+		defer s.server.login.assume(&s.flight, s.scope)()
 		s.flight.addOwn(readingEpoch, guard.EpochSQL)
 	}
 	return nil
@@ -159,7 +160,7 @@ func (clusterMode) record(s *Session, c *command, f *conflict.Footprint, outcome
 
 func (s *Session) guardPlanner() guard.Planner {
 	return guard.Planner{
-		Layout: s.db.guards.Layout(), Catalog: s.view(s.db.schema.Current).Catalog, Scope: s.scope,
+		Layout: s.db.guards.Layout(), Catalog: s.view(s.db.schema.Current).Catalog, Scope: s.server.login.lockScope(s.scope),
 		Slot: s.server.slot + s.tx.lessons.shift, ForUpdateOnly: s.engine.config.ForUpdateOnly,
 	}
 }
@@ -232,6 +233,7 @@ func (clusterMode) addChecks(s *Session) error {
 	planner.Updated = s.db.updated.of
 	g.Commit = planner.Plan(work)
 	f.addOwn(housekeeping, guardTimeoutSQL)
+	defer s.server.login.assume(f, s.scope)()
 	f.addOwn(updatingGuards, g.Update.SQL, g.Update.Args...)
 	for i, lock := range g.Locks {
 		f.addOwn(lockingReads, lock.SQL, lock.Args...)

@@ -68,8 +68,8 @@ func acquireDatabase(e *Engine, server server) *database {
 	first := db.users[e] == 1
 	if first {
 		db.presence.AddWish(e.config.Mode)
-		db.control.AddDialer(e.dialer)
 	}
+	db.control.AddDialer(e.dialer, server.route)
 	databases.mu.Unlock()
 	if first && server.standby {
 		e.config.Logger.Warn("unskew is connected to a standby: its reads are outside the promise")

@@ -57,7 +57,8 @@ func SessionOf(pg *pgconn.PgConn) *Session {
 }
 
 // Attach returns the Session under pg, which must be idle, putting one there first
-// if need be.
+// if need be. If the control connection needs its place on the server, pg is closed
+// and the error is the server's refusal.
 func (e *Engine) Attach(ctx context.Context, pg *pgconn.PgConn) (*Session, error) {
 	if pg.TxStatus() != 'I' {
 		return nil, errors.New("unskew: the connection is already in a transaction")
@@ -85,6 +86,7 @@ func (e *Engine) Attach(ctx context.Context, pg *pgconn.PgConn) (*Session, error
 	if err != nil {
 		return nil, err
 	}
+	server.route = control.Route{Config: hijacked.Config, Address: hijacked.Conn.RemoteAddr()}
 	s := newSession(e, e.open(server), server, hijacked)
 	hijacked.Conn = s
 	rebuilt, err := pgconn.Construct(hijacked)
@@ -94,6 +96,13 @@ func (e *Engine) Attach(ctx context.Context, pg *pgconn.PgConn) (*Session, error
 	}
 	// A pgx.Conn cannot be given another PgConn, so the old one becomes the new.
 	reflect.ValueOf(pg).Elem().Set(reflect.ValueOf(rebuilt).Elem())
+	if !server.pooled {
+		// Closing the socket alone keeps the database open while its control connection dials.
+		if err := s.db.control.Reserve(ctx, func() { _ = s.Conn.Close() }); err != nil {
+			_ = pg.Close(ctx)
+			return nil, err
+		}
+	}
 	return s, nil
 }
 

@@ -79,7 +79,8 @@ func presenceError(err error) *pgconn.PgError {
 	case errors.Is(err, presence.ErrRefused), errors.Is(err, guard.ErrMissing), errors.Is(err, guard.ErrUnusable):
 		return newError(codePrerequisite, err.Error())
 	}
-	return newError(codeConnectionFailure, err.Error())
+	// FATAL has pgx close the connection, which takes it out of its pool.
+	return &pgconn.PgError{Severity: "FATAL", SeverityUnlocalized: "FATAL", Code: codeConnectionFailure, Message: err.Error()}
 }
 
 // errPromoted ends a connection, and has a retry loop go on with another.

@@ -17,6 +17,8 @@ import (
 type server struct {
 	identity string
 	role     uint32
+	login    login
+	route    control.Route
 	standby  bool
 	// pooled is set if another server process may run each transaction.
 	pooled bool
@@ -54,6 +56,9 @@ func identify(ctx context.Context, pg *pgconn.PgConn) (server, error) {
 		s.slot = int(slot)
 	} else {
 		s.slot = firstPooledSlot + int(pooledSlots.Add(1)%guard.Stripes)
+	}
+	if err == nil {
+		s.login, err = identifyLogin(ctx, pg)
 	}
 	return s, err
 }

@@ -17,7 +17,7 @@ func TestAWriterWithAnOldLayoutCannotCommit(t *testing.T) {
 	}
 	defer pg.Close(ctx)
 	layoutAfter := func(err error) *Layout {
-		layout, loadErr := load(ctx, pg)
+		layout, loadErr := load(ctx, pg, true)
 		if err = errors.Join(err, loadErr); err != nil {
 			t.Fatal(err)
 		}

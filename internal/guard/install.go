@@ -39,7 +39,7 @@ func install(ctx context.Context, pg *pgconn.PgConn, script string) error {
 	const tries = 3
 	var err error
 	for range tries {
-		if _, err := load(ctx, pg); !errors.Is(err, ErrMissing) {
+		if _, err := load(ctx, pg, true); !errors.Is(err, ErrMissing) {
 			return err
 		}
 		if err = inTransaction(ctx, pg, func() error { return pg.Exec(ctx, script).Close() }); err == nil {

@@ -36,10 +36,6 @@ WHERE id NOT IN (SELECT id FROM unskew.guard);
 
 ALTER TABLE unskew.guard SET (fillfactor = 100);
 
--- A transaction commits under whatever role it has set. The rows hold no user data.
-GRANT USAGE ON SCHEMA unskew TO PUBLIC;
-GRANT SELECT, UPDATE (epoch) ON unskew.guard TO PUBLIC;
-
 -- A new epoch makes every process read the layout again.
 UPDATE unskew.guard SET epoch = pg_catalog.txid_current() WHERE id < 128;
 

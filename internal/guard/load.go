@@ -91,13 +91,15 @@ const loadSQL = `SELECT pg_catalog.json_build_object(
 	'keys', (SELECT pg_catalog.json_agg(k ORDER BY id) FROM unskew.guarded_key k),
 	'version', (SELECT pg_catalog.max(version) FROM unskew.layout),
 	'epoch', (SELECT epoch FROM unskew.guard WHERE id = 0),
-	'rows', (SELECT pg_catalog.count(*) FROM unskew.guard))`
+	'rows', (SELECT pg_catalog.count(*) FROM unskew.guard WHERE %t))`
 
-func load(ctx context.Context, pg *pgconn.PgConn) (*Layout, error) {
+// load reads the layout. Counting the rows is the costly part, and safety does not
+// need it: a commit fails on a row that is missing.
+func load(ctx context.Context, pg *pgconn.PgConn, countRows bool) (*Layout, error) {
 	if _, err := currentEpoch(ctx, pg); err != nil {
 		return nil, err
 	}
-	rows, err := read(ctx, pg, loadSQL)
+	rows, err := read(ctx, pg, fmt.Sprintf(loadSQL, countRows))
 	if err != nil {
 		return nil, err
 	}
@@ -112,7 +114,7 @@ func load(ctx context.Context, pg *pgconn.PgConn) (*Layout, error) {
 		return nil, fmt.Errorf("%w: their layout is damaged: %w", ErrUnusable, err)
 	case stored.Version != version:
 		return nil, fmt.Errorf("%w: their layout has just changed its version", ErrUnusable)
-	case stored.Rows < rowCount:
+	case countRows && stored.Rows < rowCount:
 		return nil, ErrMissing
 	}
 	return newLayout(stored.Epoch, stored.Keys), nil

@@ -87,12 +87,19 @@ func (s *Store) Reload(stale *Layout) error {
 		if s.layout.Load() != stale {
 			return nil
 		}
-		return s.reload(ctx, pg)
+		if err := s.reload(ctx, pg); err != nil || stale == nil || s.layout.Load().epoch != stale.epoch {
+			return err
+		}
+		// No new epoch explains the failure, so rows may be missing.
+		return s.replace(load(ctx, pg, true))
 	})
 }
 
 func (s *Store) reload(ctx context.Context, pg *pgconn.PgConn) error {
-	layout, err := load(ctx, pg)
+	return s.replace(load(ctx, pg, s.layout.Load() == nil))
+}
+
+func (s *Store) replace(layout *Layout, err error) error {
 	if errors.Is(err, ErrLocked) {
 		return err // the old layout can stay, since each commit checks its epoch
 	}
@@ -133,7 +140,7 @@ func arm(ctx context.Context, pg *pgconn.PgConn, keys []Key) error {
 	if err := pg.Exec(ctx, lockKeysSQL).Close(); err != nil {
 		return err
 	}
-	current, err := load(ctx, pg)
+	current, err := load(ctx, pg, false)
 	if err != nil {
 		return err
 	}

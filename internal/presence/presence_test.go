@@ -18,6 +18,10 @@ func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
 
 type dialer string
 
+func (d dialer) Config(context.Context) (*pgconn.Config, error) { return pgconn.ParseConfig(string(d)) }
+
+func (dialer) MakeRoom(context.Context) bool { return false }
+
 func (d dialer) Dial(ctx context.Context) (*pgconn.PgConn, error) {
 	return pgconn.Connect(ctx, string(d))
 }
@@ -52,7 +56,7 @@ func (f fleet) process(wish Mode) (*Presence, func()) {
 	identity, err := control.Value(f.Context(), f.connect(), control.IdentitySQL)
 	f.must(err)
 	conn := control.New(identity)
-	conn.AddDialer(f.dsn)
+	conn.AddDialer(f.dsn, control.Route{})
 	p := New(conn, guard.NewStore(conn, func() {}), func(Mode, Mode) {})
 	p.AddWish(wish)
 	ended := false
