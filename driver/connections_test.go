@@ -90,6 +90,65 @@ func TestWorkGoesOnAtTheConnectionLimit(t *testing.T) {
 	})
 }
 
+func TestAPoolMayBeLargerThanTheDatabasesLimit(t *testing.T) {
+	inEveryHandle(t, func(f *fixture, open func(*pgxpool.Config) func(string) error) {
+		role := f.newLogin()
+		f.plain.SetMaxOpenConns(1)
+		f.exec(f.plain, "ALTER DATABASE "+f.value(f.plain, "SELECT current_database()")+" CONNECTION LIMIT 5")
+		run := open(f.poolConfig("user", role, "password", role, "pool_max_conns", "8"))
+		var all sync.WaitGroup
+		for range 16 {
+			all.Go(func() {
+				for range 5 {
+					if err := run("SELECT pg_sleep(0.01)"); err != nil {
+						f.Error(err)
+					}
+				}
+			})
+		}
+		all.Wait()
+	})
+}
+
+func TestASessionThatCannotBeProtectedLeavesThePool(t *testing.T) {
+	inEveryHandle(t, func(f *fixture, open func(*pgxpool.Config) func(string) error) {
+		role := f.newLogin()
+		run := open(f.poolConfig("user", role, "password", role))
+		f.must(run(bump))
+		f.exec(f.plain, "ALTER ROLE "+role+" NOLOGIN")
+		f.exec(f.plain, `SELECT pg_terminate_backend(pid, 10000) FROM pg_locks JOIN pg_stat_activity USING (pid)
+			WHERE locktype = 'advisory' AND usename = $1`, role)
+		f.wantMessage(run(bump), "08006")
+		f.wantMessage(run(bump), "28000") // from a new connection
+		f.exec(f.plain, "ALTER ROLE "+role+" LOGIN")
+		f.must(run(bump))
+	})
+}
+
+func TestOneHandleMayReachAPrimaryAndItsStandby(t *testing.T) {
+	t.Parallel()
+	primary := pgtest.NewServer(t)
+	f := &fixture{T: t, dsn: primary.DSN()}
+	f.exec(f.open("pgx"), doctorsSchema)
+	standby, err := primary.StartStandby(t.Context())
+	f.must(err)
+	defer standby.Close()
+	f.must(standby.Stop())
+	other, err := pgx.ParseConfig(standby.DSN())
+	f.must(err)
+	c := f.poolConfig().ConnConfig
+	db, err := sql.Open("unskew", fmt.Sprintf("host=%s,%s port=%d,%d user=%s dbname=%s target_session_attrs=prefer-standby",
+		c.Host, other.Host, c.Port, other.Port, c.User, c.Database))
+	f.must(err)
+	defer db.Close()
+	onPrimary := f.conn(db)
+	f.exec(onPrimary, bump)
+	f.must(standby.Restart())
+	f.wantValue(db, "SELECT pg_is_in_recovery()", "true")
+	f.exec(f.open("pgx"), "SELECT pg_terminate_backend(pid, 10000) FROM pg_locks WHERE locktype = 'advisory'")
+	f.exec(onPrimary, bump)
+}
+
 func TestALimitOfOneNamesTheControlConnection(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t, doctorsSchema)

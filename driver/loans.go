@@ -169,8 +169,9 @@ func (ls *loans) admit(ctx context.Context, borrower stack, connect func() error
 			ls.wanted.Store(false)
 			return true
 		}
-		// Requests that wait for a background dial get the connections that come back.
-		if !borrower.background() && !ls.closeIdle() {
+		// Requests that wait for a background dial get the connections that come back, but
+		// those in line behind it do not.
+		if (!borrower.background() || ls.crowd.waiting.Load() > 1) && !ls.closeIdle() {
 			asked = true
 			ls.wanted.Store(true)
 		}
