@@ -30,7 +30,7 @@ type Route struct {
 // IsFull reports whether a connection was refused by a role's, a database's or
 // the server's limit.
 func IsFull(err error) bool {
-	switch e := err.(type) { //nolint:errorlint // each host of a list has its own error
+	switch e := err.(type) { // errors.As would stop at the first host of a list
 	case *pgconn.PgError:
 		return e.Code == "53300"
 	case interface{ Unwrap() error }:
