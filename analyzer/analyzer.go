@@ -119,22 +119,32 @@ func (a *Analyzer) plan(s, prepare *stmt.Statement, cat *catalog.Snapshot, scope
 	if prepare != nil && prepare.Unparsable == "" {
 		key.prepared = prepare.Text
 	}
-	if cat != nil && scope != nil {
-		key.catalog, key.scope = cat.ID+1, scope.Key
+	if scope == nil {
+		cat = nil
+	} else if cat != nil {
+		key.catalog, key.scope = cat.ID(), scope.Key
 	}
 	p, ok := a.plans.Get(key)
 	if ok && !p.suits(s) {
 		key.pinned = pinnedValues(p.result.Pins, s)
 		p, ok = a.plans.Get(key)
 	}
-	if ok && p.suits(s) && p.current() {
+	if ok && p.suits(s) && p.current() && (cat == nil || cat.Reuse(p.basis)) {
 		a.hits.Add(1)
 		return p
 	}
+	request := planner.Request{Statement: s, Prepared: key.prepared, Catalog: cat, Scope: scope}
+	size := len(key.shape) + len(key.prepared) + len(key.pinned) + len(key.scope)
+	if cat == nil {
+		p = a.build(request)
+	} else if basis := cat.Record(func() { p = a.build(request) }); basis != nil {
+		p.basis, size = basis, size+basis.Size()
+	} else {
+		return a.plan(s, prepare, nil, nil)
+	}
 	a.misses.Add(1)
-	p = a.build(planner.Request{Statement: s, Prepared: key.prepared, Catalog: cat, Scope: scope})
 	key.prepared = strings.Clone(key.prepared) // it may be a small part of a large text
-	a.plans.Put(key, p, len(key.shape)+len(key.prepared)+len(key.pinned)+len(key.scope)+p.result.Size())
+	a.plans.Put(key, p, size+p.result.Size())
 	return p
 }
 
@@ -151,7 +161,7 @@ func pinnedValues(pins []planner.Pin, s *stmt.Statement) string {
 func (a *Analyzer) build(request planner.Request) (p *Plan) {
 	defer func() {
 		if recover() != nil {
-			p = &Plan{result: planner.Failed(request.Catalog)}
+			p = &Plan{result: planner.Failed()}
 		}
 	}()
 	if request.Statement.Unparsable == "" {

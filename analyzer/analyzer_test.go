@@ -82,6 +82,8 @@ func TestStatementsThatDifferInLiteralsAreParsedOnce(t *testing.T) {
 	d.plan("SELECT v FROM a WHERE id = 0")
 	var group sync.WaitGroup
 	for g := range 4 {
+		d, own := *d, *d.cat // a Snapshot serves one goroutine
+		d.cat = &own
 		group.Go(func() {
 			previous := d.predict("SELECT v FROM a WHERE id = 0").Reads[0]
 			for i := range 100 {

@@ -96,7 +96,7 @@ func TestEffectsInAQueryKeepItsScansWhole(t *testing.T) {
 func TestTheSystemCatalogsAreReadAndWritten(t *testing.T) {
 	newDatabase(t, hiddenSchema+`CREATE TABLE named (what regclass)`).check(`
 		CREATE OR REPLACE FUNCTION peek(k int) RETURNS int LANGUAGE sql RETURN 1
-			write pg_class(*) relname=public.peek
+			write pg_class(*) relname=public.peek; probe pg_class(*) relname=public.peek
 		COMMENT ON TABLE t IS 'x'
 			write pg_class(*) relname=.
 		SELECT obj_description(1, 'pg_class')

@@ -6,6 +6,7 @@ import (
 	"github.com/unskew/unskew/analyzer/internal/planner"
 	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/stmt"
 )
 
@@ -13,6 +14,8 @@ import (
 // the statements that differ only in those.
 type Plan struct {
 	result *planner.Result
+	// basis is nil for a plan that was made without a catalog.
+	basis *catalog.Basis
 	// filtered, if not nil, held builtFor when the hidden RETURNING was chosen.
 	filtered *atomic.Uint64
 	builtFor uint64
@@ -59,8 +62,13 @@ func (p *Plan) Counted() (conflict.TableID, bool) {
 
 // Signature is a hash of the tables, storage, types and routines that the plan
 // rests on. A statement means the same under two catalogs that give it one
-// signature. The widest plan rests on every table.
-func (p *Plan) Signature() uint64 { return p.result.Signature }
+// signature.
+func (p *Plan) Signature() uint64 {
+	if p.basis == nil {
+		return 1
+	}
+	return p.basis.Signature()
+}
 
 // Widened says why the plan covers every table, if it does. The reasons are
 // fixed phrases that hold nothing of the statement.

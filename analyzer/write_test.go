@@ -48,7 +48,7 @@ func TestWritesCoverRowsBeforeAndAfter(t *testing.T) {
 		CREATE TEMP TABLE c AS SELECT v FROM a
 			read a(v)
 		CREATE TABLE c AS SELECT v FROM a
-			read a(v); write ALL; write pg_class(*) relname=public.c
+			read a(v); write pg_class(*) relname=public.c; probe pg_class(*) relname=public.c
 		DO $$ BEGIN DELETE FROM b WHERE k = 1; END $$
 			read b(k) k=1; write b(*) k=1
 		DO $$ BEGIN DELETE FROM b WHERE k = 2; END $$

@@ -1,7 +1,8 @@
 // Package catalog reads what the analyzer needs from PostgreSQL's system
-// catalogs into an immutable Snapshot.
+// catalogs. A [Cache] loads each name, table, function and type when a statement
+// first uses it, so its cost follows use and not the size of the schema.
 //
-// All SQL text in a Snapshot that the server deparsed (expressions, views,
+// All SQL text that the server deparsed (expressions, views,
 // rules, SQL-standard bodies) names every object outside pg_catalog with its
 // schema: resolve it under QualifiedScope. Function.Source is the exception.
 // Any such text may be Unreadable.
@@ -14,21 +15,6 @@ const firstUserOID = 16384
 
 // IsBuiltin reports whether the object with this OID is part of PostgreSQL.
 func IsBuiltin(oid uint32) bool { return oid < firstUserOID }
-
-// Snapshot is one database's catalog as one role sees it. Neither it nor
-// anything reached from it may be changed. Temporary objects are left out.
-type Snapshot struct {
-	// Version is what the function Version returned for this state. That of an
-	// Incomplete snapshot matches no state, so that its holder loads again.
-	Version string
-	// Role is the role whose Privileges the snapshot holds.
-	Role uint32
-	// ID is unique in the process.
-	ID uint64
-
-	*objects
-	privileges map[uint32]Privileges
-}
 
 // RelationKind is pg_class.relkind.
 type RelationKind string
@@ -48,19 +34,19 @@ const (
 type Relation struct {
 	OID          uint32
 	Schema, Name string
+	SchemaOID    uint32
 	Kind         RelationKind
 	// System marks PostgreSQL's own relations. Only their names, kinds and
 	// columns are loaded.
-	System   bool
-	Unlogged bool
-	Owner    uint32
+	System bool
+	Owner  uint32
 	// RowType is the OID of the relation's composite type.
 	RowType uint32
 
 	// Table is shared by all relations connected by partitioning or
 	// inheritance. It is the lowest OID among those that have no parent.
 	Table             conflict.TableID
-	Parents, Children []*Relation `json:"-"`
+	Parents, Children []*Relation
 	IsPartition       bool
 	// PartitionKey is set for a PartitionedTable.
 	PartitionKey []KeyPart
@@ -70,10 +56,6 @@ type Relation struct {
 
 	// Definition is the SELECT of a view or materialized view, with no semicolon.
 	Definition string
-	// SecurityInvoker marks a view that runs as its user rather than its Owner.
-	SecurityInvoker bool
-	// CheckOption marks a view WITH CHECK OPTION.
-	CheckOption bool
 
 	// Rules leaves out the rule that defines a view.
 	Rules []*Rule
@@ -84,24 +66,14 @@ type Relation struct {
 	Checks   []*Check
 	// ForeignKeys are those whose From is this relation, ReferencedBy those
 	// whose To is. Partitions have copies of their parents' keys.
-	ForeignKeys, ReferencedBy []*ForeignKey `json:"-"`
+	ForeignKeys, ReferencedBy []*ForeignKey
 
-	// RowSecurity is set when Policies are enabled. ForceRowSecurity applies
-	// them to the owner too.
-	RowSecurity, ForceRowSecurity bool
-	Policies                      []*Policy
+	// RowSecurity is set when Policies are enabled.
+	RowSecurity bool
+	Policies    []*Policy
 
-	// Cycles marks a sequence that starts again when it runs out.
-	Cycles bool
-
-	// Grants changes with the privileges on the relation or its schema.
-	Grants string
 	// FileNode changes when the relation is truncated or rewritten.
 	FileNode uint32
-	// Hash covers the definition and storage of the relation and of its
-	// descendants, with the user types of their columns. It leaves out
-	// the functions and other relations that they refer to.
-	Hash uint64
 
 	columnsByName map[string]*Column
 }
@@ -120,9 +92,7 @@ type Column struct {
 	Typmod int32
 	// DeclaredType is the type as declared, which may be a domain.
 	DeclaredType uint32
-	// DomainChecks are the CHECK expressions, over VALUE, of those domains.
-	DomainChecks []string
-	Collation    Collation `json:"-"`
+	Collation    Collation
 	// NotNull is set only if no row of this relation can hold NULL.
 	NotNull bool
 
@@ -130,7 +100,7 @@ type Column struct {
 	Default string
 	// Identity is "a" for GENERATED ALWAYS AS IDENTITY, "d" for BY DEFAULT, or "".
 	Identity string
-	// Cycles marks an identity column whose sequence does.
+	// Cycles marks an identity column whose sequence starts again when it runs out.
 	Cycles bool
 	// Generated is the expression of a generated column, or "".
 	Generated string
@@ -204,15 +174,14 @@ const (
 	SetDefault Action = "d"
 )
 
-// ForeignKey says that FromColumns of From refer to ToColumns of To.
+// ForeignKey says that FromColumns of From refer to ToColumns of To. A Relation
+// holds only its own side of a key, and Snapshot.Join finds the other.
 type ForeignKey struct {
-	Name                   string
-	From, To               *Relation `json:"-"`
-	FromColumns, ToColumns []*Column `json:"-"`
+	OID                    uint32
+	From, To               *Relation
+	FromColumns, ToColumns []*Column
 	// OnDelete may, for SetNull and SetDefault, set only some of FromColumns.
 	OnUpdate, OnDelete Action
-	Deferrable         bool
-	MatchFull          bool
 	// CustomEquality marks a key that matches by anything but built-in "="
 	// operators, such as one with a PERIOD.
 	CustomEquality bool
@@ -220,6 +189,9 @@ type ForeignKey struct {
 	NotValid bool
 	// Inherited marks a copy that the server made for a partition.
 	Inherited bool
+
+	from, to               uint32
+	fromAttnums, toAttnums []uint32
 }
 
 // Events is a set of commands.
@@ -249,24 +221,20 @@ const (
 
 // Trigger is a trigger on a table or view.
 type Trigger struct {
-	Name string
-	// Function is an OID. Snapshot.Function finds it even if it is built in.
+	Name       string
 	Function   uint32
 	Events     Events
 	Timing     Timing
 	ForEachRow bool
 	// UpdateOf names the columns of UPDATE OF. Empty means any.
 	UpdateOf []string
-	// Definition is the CREATE TRIGGER statement.
-	Definition string
 	// When is the condition, over OLD and NEW, or "".
 	When string
 	// OldTable and NewTable name the transition tables, if any.
 	OldTable, NewTable string
 	Deferrable         bool
 	// Enabled is set if the trigger fires under some session_replication_role.
-	// Even then it may not fire: Always is set if it does under all of them.
-	Enabled, Always bool
+	Enabled bool
 }
 
 // Rule is a rewrite rule.
@@ -359,16 +327,12 @@ type Function struct {
 	Source string
 	// Body is a SQL-standard body, "BEGIN ATOMIC ... END" or "RETURN ...", or "".
 	Body string
-	// Definition is the CREATE statement of a "sql" or "plpgsql" function.
-	Definition string
 	// Arguments includes those that only give results.
 	Arguments  []Argument
 	ReturnType uint32
-	ReturnsSet bool
 	Volatility Volatility
-	// SecurityDefiner marks a function that runs as its Owner.
+	// SecurityDefiner marks a function that runs as its owner.
 	SecurityDefiner bool
-	Owner           uint32
 	// Settings are the function's SET clauses, each as name=value.
 	Settings []string
 	// SetsSearchPath is set if one of them is search_path. SearchPath is then
@@ -380,16 +344,14 @@ type Function struct {
 	Extension string
 	// Support holds an aggregate's transition, final and other functions.
 	Support []uint32
-	// Hash covers all of the above.
-	Hash uint64
 }
 
 // Builtin sums up the built-in functions that share a name.
 type Builtin struct {
 	// Volatility is that of the most volatile.
 	Volatility Volatility
-	// Aggregate, Window and ReturnsSet are set if they hold for any.
-	Aggregate, Window, ReturnsSet bool
+	// Aggregate is set if any of them is one.
+	Aggregate bool
 }
 
 // Operator is a user-defined operator.
@@ -397,8 +359,8 @@ type Operator struct {
 	OID          uint32
 	Schema, Name string
 	// Left is 0 for a prefix operator.
-	Left, Right, Result uint32
-	Function            uint32
+	Left, Right uint32
+	Function    uint32
 	// Rewrites are its negator and commutator, which the server may use in its place, or 0.
 	Rewrites  [2]uint32
 	Extension string
@@ -444,15 +406,12 @@ type Type struct {
 	Schema, Name string
 	Kind         TypeKind
 	// Element is an array's element, a domain's base type, a range's subtype or
-	// a multirange's range. Typmod is what a domain gives its base type.
+	// a multirange's range. It is 0 for a built-in range.
 	Element uint32
-	Typmod  int32
 	// ArrayType is the type of arrays of this type, or 0.
 	ArrayType uint32
-	// Checks (over VALUE) and Default belong to a domain, without those of the
-	// domains below it.
-	Checks  []string
-	Default string
+	// Checks, over VALUE, belong to a domain, without those of the domains below it.
+	Checks []string
 	// Labels are an enum's, in order.
 	Labels []string
 	// Fields are the types of a user composite's fields, or of a table's columns.
@@ -461,6 +420,4 @@ type Type struct {
 	// values unasked: input, output, comparison, hashing and range support.
 	Functions []uint32
 	Extension string
-	// Hash covers the type and the types it is made of.
-	Hash uint64
 }

@@ -1,6 +1,10 @@
 package catalog
 
-import "github.com/unskew/unskew/conflict"
+import (
+	"slices"
+
+	"github.com/unskew/unskew/conflict"
+)
 
 // The system catalogs that footprints name.
 const (
@@ -11,3 +15,17 @@ const (
 	// LargeObjects stands for their data and their metadata.
 	LargeObjects conflict.TableID = 2613
 )
+
+// Naming returns the access to the definitions with those names, if there are any.
+func Naming(names []string, statement string) []conflict.Access {
+	if len(names) == 0 {
+		return nil
+	}
+	var spans []conflict.Span
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(names))) {
+		spans = append(spans, conflict.Point(conflict.Least+conflict.Value(name)))
+	}
+	return []conflict.Access{{
+		Table: Definitions, Columns: conflict.AllColumns, Region: conflict.Region{{{Column: NameColumn, Spans: spans}}}, Statement: statement,
+	}}
+}

@@ -84,20 +84,12 @@ func (s *session) load() *Snapshot {
 	return snap
 }
 
-func (s *session) version() string {
-	s.t.Helper()
-	version, err := Version(s.t.Context(), s.pg)
-	if err != nil {
-		s.t.Fatal(err)
-	}
-	return version
-}
 
 func public(t *testing.T, snap *Snapshot, name string) *Relation {
 	t.Helper()
 	r := snap.Relation(QualifiedScope, "public", name)
 	if r == nil {
-		t.Fatalf("relation %q is missing", name)
+		t.Fatalf("relation %q is missing: %v", name, snap.Err())
 	}
 	return r
 }
@@ -106,7 +98,7 @@ func function(t *testing.T, snap *Snapshot, name string) *Function {
 	t.Helper()
 	found := snap.FunctionsNamed(name)
 	if len(found) != 1 {
-		t.Fatalf("%d functions are named %q", len(found), name)
+		t.Fatalf("%d functions are named %q: %v", len(found), name, snap.Err())
 	}
 	return found[0]
 }

@@ -2,82 +2,101 @@ package catalog
 
 import "strings"
 
-const relationKindsSQL = `('r', 'p', 'v', 'm', 'f', 'S')`
-
-func (l *loader) relationsQuery() query {
-	return query{`SELECT c.oid, nspname, relname, relkind, relpersistence = 'u', relowner, reltype, relispartition,
- CASE WHEN relkind = 'v' THEN (SELECT option_value::bool FROM pg_options_to_table(reloptions) WHERE option_name = 'security_invoker') END,
- relkind = 'v' AND EXISTS (SELECT FROM unnest(reloptions) o WHERE starts_with(o, 'check_option=')),
- relrowsecurity, relforcerowsecurity, CASE WHEN c.oid >= 16384 THEN relfilenode END,
- CASE WHEN relkind = 'S' THEN (SELECT seqcycle FROM pg_sequence WHERE seqrelid = c.oid) END, concat(relacl, nspacl)
-FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-WHERE relpersistence <> 't' AND relkind IN ` + relationKindsSQL + ` ORDER BY c.oid`, func(r *row) {
+func (l familyLoader) relationsQuery() query {
+	return newQuery(`SELECT oid, `+schemaSQL("relnamespace")+`, relname, relkind, relowner, reltype, relispartition, relrowsecurity, relfilenode, relnamespace
+FROM pg_class WHERE oid = ANY ($1::oid[]) AND relpersistence <> 't' AND relkind IN ('r', 'p', 'v', 'm', 'f', 'S') ORDER BY oid`, func(r *row) {
 		rel := &Relation{
-			OID: r.oid(), Schema: r.text(), Name: r.text(), Kind: RelationKind(r.text()),
-			Unlogged: r.flag(), Owner: r.oid(), RowType: r.oid(), IsPartition: r.flag(),
-			SecurityInvoker: r.flag(), CheckOption: r.flag(),
-			RowSecurity: r.flag(), ForceRowSecurity: r.flag(), FileNode: r.oid(), Cycles: r.flag(), Grants: r.text(),
-			columnsByName: map[string]*Column{},
+			OID: r.oid(), Schema: r.text(), Name: r.text(), Kind: RelationKind(r.text()), Owner: r.oid(), RowType: r.oid(),
+			IsPartition: r.flag(), RowSecurity: r.flag(), FileNode: r.oid(), SchemaOID: r.oid(), columnsByName: map[string]*Column{},
+		}
+		if l.byOID[rel.OID] != nil {
+			// A transaction sees its own version, and the one that another has replaced since its snapshot.
+			r.fail("relation %q has changed", rel.Name)
 		}
 		rel.System = IsBuiltin(rel.OID)
-		l.relations = append(l.relations, rel)
-		l.relationsByOID[rel.OID] = rel
-		l.relationsByName[qualifiedName{rel.Schema, rel.Name}] = rel
-	}}
+		l.members, l.byOID[rel.OID] = append(l.members, rel), rel
+	}, l.oids)
 }
 
-// perRelation is a query whose first field is a relation's OID. It skips the
-// rows of relations that are temporary or PostgreSQL's own.
-func (l *loader) perRelation(sql string, scan func(*Relation, *row)) query {
-	return query{sql, func(r *row) {
-		if rel := l.relationsByOID[r.oid()]; rel != nil && !rel.System {
+// perRelation is a query of the members' OIDs, whose first field is one of them. It
+// skips the rows of PostgreSQL's own relations.
+func (l familyLoader) perRelation(sql string, scan func(*Relation, *row)) query {
+	return newQuery(sql, func(r *row) {
+		if rel := l.byOID[r.oid()]; rel != nil && !rel.System {
 			scan(rel, r)
 		}
-	}}
+	}, l.oids)
 }
 
-func (l *loader) inheritanceQuery() query {
-	return l.perRelation(`SELECT inhrelid, inhparent FROM pg_inherits ORDER BY inhrelid, inhseqno`, func(child *Relation, r *row) {
-		if parent := l.relationsByOID[r.oid()]; parent != nil {
+func (l familyLoader) inheritanceQuery() query {
+	return l.perRelation(`SELECT inhrelid, inhparent FROM pg_inherits WHERE inhrelid = ANY ($1::oid[]) ORDER BY inhrelid, inhseqno`, func(child *Relation, r *row) {
+		if parent := l.byOID[r.oid()]; parent != nil {
 			child.Parents = append(child.Parents, parent)
 			parent.Children = append(parent.Children, child)
 		}
 	})
 }
 
-func (l *loader) columnsQuery() query {
-	validated := l.since(18, ` AND (attrelid, attnum) NOT IN (SELECT conrelid, conkey[1] FROM pg_constraint WHERE contype = 'n' AND NOT convalidated)`, "")
-	return query{`SELECT attrelid, reltype, attname, attnum, atttypid, atttypmod, attcollation,
- attnotnull AND relkind <> 'f'` + validated + `, attidentity, attgenerated = 'v',
- CASE WHEN attidentity <> '' THEN EXISTS (SELECT FROM pg_depend JOIN pg_sequence ON seqrelid = objid
-  WHERE refclassid = 'pg_class'::regclass AND refobjid = attrelid AND refobjsubid = attnum AND deptype = 'i' AND seqcycle) END
-FROM pg_attribute JOIN pg_class c ON c.oid = attrelid
-WHERE attnum > 0 AND NOT attisdropped AND relpersistence <> 't' AND (relkind = 'c' OR relkind IN ` + relationKindsSQL + `)
-ORDER BY attrelid, attnum`, func(r *row) {
-		rel, rowType := l.relationsByOID[r.oid()], l.typesByOID[r.oid()]
-		c := &Column{
-			Name: r.text(), Attnum: int16(r.int()), DeclaredType: r.oid(), Typmod: int32(r.int()),
-			CollationOID: r.oid(), NotNull: r.flag(), Identity: r.text(), Virtual: r.flag(), Cycles: r.flag(),
-		}
-		if rowType != nil {
-			rowType.Fields = append(rowType.Fields, c.DeclaredType)
-		}
+// collationSQL is the field that readCollation reads.
+func collationSQL(oid string) string {
+	return `(SELECT concat(collisdeterministic, collprovider, collcollate) FROM pg_collation WHERE oid = ` + oid + `)`
+}
+
+func (s *server) readCollation(r *row) Collation {
+	switch text := r.text(); {
+	case len(text) < 2:
+		return Collation{Deterministic: true, ByteOrder: true}
+	case text[1] == 'd':
+		return s.defaultCollation
+	default:
+		return Collation{Deterministic: text[0] == 't', ByteOrder: sortsByBytes(text[1:2], text[2:])}
+	}
+}
+
+// columnsQuery deparses the usual defaults at once. Only a constant of a user's type
+// can make that wait for a lock.
+func (l familyLoader) columnsQuery() query {
+	validated := l.since(18, ` AND NOT EXISTS (SELECT FROM pg_constraint WHERE conrelid = attrelid AND contype = 'n' AND NOT convalidated AND conkey[1] = attnum)`, "")
+	return newQuery(`SELECT attrelid, attname, attnum, atttypid, atttypmod, attcollation, `+collationSQL("attcollation")+`,
+ attnotnull`+validated+`, attidentity, attgenerated = 'v',
+ CASE WHEN attidentity <> '' THEN (SELECT bool_or((SELECT seqcycle FROM pg_sequence WHERE seqrelid = objid)) FROM pg_depend
+  WHERE refclassid = 'pg_class'::regclass AND refobjid = attrelid AND refobjsubid = attnum AND deptype = 'i') END,
+ CASE WHEN t.typtype = 'd' THEN (WITH RECURSIVE below(base, typmod, depth) AS (SELECT t.typbasetype, t.typtypmod, 1
+  UNION ALL SELECT typbasetype, typtypmod, depth + 1 FROM below JOIN pg_type ON oid = base WHERE typtype = 'd')
+  SELECT ARRAY[base::int8, typmod] FROM below ORDER BY depth DESC LIMIT 1) END,
+ t.typdefault IS NOT NULL OR t.typdefaultbin IS NOT NULL, d.oid, attgenerated <> '',
+ CASE WHEN attgenerated = '' AND adbin::text !~ 'consttype [0-9]{5}' THEN pg_get_expr(adbin, 0) END
+FROM pg_attribute JOIN pg_type t ON t.oid = atttypid LEFT JOIN pg_attrdef d ON adrelid = attrelid AND adnum = attnum
+WHERE attrelid = ANY ($1::oid[]) AND attnum > 0 AND NOT attisdropped ORDER BY attrelid, attnum`, func(r *row) {
+		rel := l.byOID[r.oid()]
 		if rel == nil {
 			return
 		}
-		c.Type, c.Collation = c.DeclaredType, l.collations[c.CollationOID]
-		for _, domain := range l.domains(c.DeclaredType) {
-			c.Type, c.Typmod = domain.Element, domain.Typmod
+		c := &Column{
+			Name: r.text(), Attnum: int16(r.int()), DeclaredType: r.oid(), Typmod: int32(r.int()), CollationOID: r.oid(), Collation: l.readCollation(r),
+			NotNull: r.flag() && rel.Kind != ForeignTable, Identity: r.text(), Virtual: r.flag(), Cycles: r.flag(),
 		}
-		rel.Columns = append(rel.Columns, c)
-		rel.columnsByName[c.Name] = c
-		l.columns[columnKey{rel.OID, c.Attnum}] = c
-	}}
+		c.Type = c.DeclaredType
+		if base := r.oids(); len(base) == 2 {
+			c.Type, c.Typmod = base[0], int32(base[1])
+		}
+		typeHasDefault, expression, generated := r.flag(), r.oid(), r.flag()
+		switch c.Default = r.text(); {
+		case generated:
+			l.want(generatedColumn, expression, rel.OID, into(&c.Generated))
+		case expression != 0 && c.Default == "":
+			l.want(columnDefault, expression, 0, into(&c.Default))
+		case expression == 0 && typeHasDefault && c.Identity == "" && !rel.System:
+			// A domain copies its base's default when created, and does not follow it.
+			l.want(domainDefault, c.DeclaredType, 0, into(&c.Default))
+		}
+		rel.Columns, rel.columnsByName[c.Name] = append(rel.Columns, c), c
+	}, l.oids)
 }
 
 // column returns a column that the row r refers to, and fails r if there is none.
-func (l *loader) column(rel *Relation, attnum uint32, r *row) *Column {
-	c := l.columns[columnKey{rel.OID, int16(attnum)}]
+func (l familyLoader) column(rel *Relation, attnum uint32, r *row) *Column {
+	c := rel.columnAt(attnum)
 	if c == nil {
 		r.fail("relation %q has no column number %d", rel.Name, int16(attnum))
 		return &Column{}
@@ -85,38 +104,26 @@ func (l *loader) column(rel *Relation, attnum uint32, r *row) *Column {
 	return c
 }
 
-// columnList reads a list of attribute numbers.
-func (l *loader) columnList(rel *Relation, r *row) []*Column {
+func (l familyLoader) columnList(rel *Relation, attnums []uint32, r *row) []*Column {
 	var columns []*Column
-	for _, attnum := range r.oids() {
+	for _, attnum := range attnums {
 		columns = append(columns, l.column(rel, attnum, r))
 	}
 	return columns
 }
 
-func (l *loader) defaultsQuery() query {
-	return l.perRelation(`SELECT adrelid, adnum, d.oid, attgenerated <> ''
-FROM pg_attrdef d JOIN pg_attribute ON attrelid = adrelid AND attnum = adnum WHERE NOT attisdropped`, func(rel *Relation, r *row) {
-		c, oid := l.column(rel, r.oid(), r), r.oid()
-		if r.flag() {
-			l.want(generatedColumn, oid, rel.OID, into(&c.Generated))
-		} else {
-			l.want(columnDefault, oid, rel.OID, into(&c.Default))
-		}
-	})
-}
-
-func (l *loader) triggersQuery() query {
+func (l familyLoader) triggersQuery() query {
 	// tgisinternal alone will not do: some versions set it on a partition's copy
 	// of a user's trigger.
 	return l.perRelation(`SELECT tgrelid, oid, tgtype, tgenabled, tgname, tgfoid, tgoldtable, tgnewtable, tgdeferrable, tgattr, tgqual IS NOT NULL
-FROM pg_trigger WHERE NOT (tgisinternal AND tgconstraint IN (SELECT oid FROM pg_constraint WHERE contype IN ('f', 'p', 'u', 'x')))
+FROM pg_trigger WHERE tgrelid = ANY ($1::oid[])
+ AND (tgisinternal AND (SELECT contype IN ('f', 'p', 'u', 'x') FROM pg_constraint WHERE oid = tgconstraint)) IS NOT TRUE
 ORDER BY tgname`, func(rel *Relation, r *row) {
 		const forEachRow, before, insteadOf = 1, 2, 64
 		oid, bits, enabled := r.oid(), r.int(), r.text()
 		t := &Trigger{
 			Name: r.text(), Function: r.oid(), OldTable: r.text(), NewTable: r.text(), Deferrable: r.flag(),
-			Timing: After, ForEachRow: bits&forEachRow != 0, Enabled: enabled != "D", Always: enabled == "A",
+			Timing: After, ForEachRow: bits&forEachRow != 0, Enabled: enabled != "D",
 		}
 		for bit, event := range triggerEvents {
 			if bits&bit != 0 {
@@ -128,16 +135,14 @@ ORDER BY tgname`, func(rel *Relation, r *row) {
 		} else if bits&insteadOf != 0 {
 			t.Timing = InsteadOf
 		}
-		for _, c := range l.columnList(rel, r) {
+		for _, c := range l.columnList(rel, r.oids(), r) {
 			t.UpdateOf = append(t.UpdateOf, c.Name)
 		}
 		if r.flag() {
 			l.want(triggerWithWhen, oid, rel.OID, func(text string) bool {
-				t.Definition, t.When = text, triggerCondition(text)
+				t.When = triggerCondition(text)
 				return t.When != Unreadable
 			})
-		} else {
-			l.want(plainTrigger, oid, rel.OID, into(&t.Definition))
 		}
 		rel.Triggers = append(rel.Triggers, t)
 	})
@@ -152,9 +157,9 @@ var (
 	}
 )
 
-func (l *loader) rulesQuery() query {
+func (l familyLoader) rulesQuery() query {
 	return l.perRelation(`SELECT ev_class, oid, rulename, ev_type, is_instead, ev_enabled <> 'D'
-FROM pg_rewrite WHERE ev_class >= 16384 ORDER BY rulename`, func(rel *Relation, r *row) {
+FROM pg_rewrite WHERE ev_class = ANY ($1::oid[]) ORDER BY rulename`, func(rel *Relation, r *row) {
 		oid := r.oid()
 		rule := &Rule{Name: r.text(), Events: ruleEvents[r.text()], Instead: r.flag(), Enabled: r.flag()}
 		if rule.Events == OnSelect {
@@ -169,9 +174,9 @@ FROM pg_rewrite WHERE ev_class >= 16384 ORDER BY rulename`, func(rel *Relation, 
 	})
 }
 
-func (l *loader) policiesQuery() query {
+func (l familyLoader) policiesQuery() query {
 	return l.perRelation(`SELECT polrelid, oid, polname, polcmd, polpermissive, polroles, polqual IS NOT NULL, polwithcheck IS NOT NULL
-FROM pg_policy ORDER BY polname`, func(rel *Relation, r *row) {
+FROM pg_policy WHERE polrelid = ANY ($1::oid[]) ORDER BY polname`, func(rel *Relation, r *row) {
 		oid := r.oid()
 		p := &Policy{Name: r.text(), Events: policyEvents[r.text()], Permissive: r.flag(), Roles: r.oids()}
 		if r.flag() {

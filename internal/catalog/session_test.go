@@ -33,11 +33,10 @@ func TestLoadDoesNotWaitForALockedTable(t *testing.T) {
 	equal(t, "default", busy.Column("a").Default, "1")
 	equal(t, "another table's check", calm.Checks[0].Expression, "(a > 0)")
 	contains(t, public(t, snap, "over_calm").Definition, "public.calm")
-	equal(t, "incomplete", snap.Incomplete, true)
 
 	other.exec("ROLLBACK")
-	equal(t, "passes for current", snap.Version == s.version(), false)
-	equal(t, "incomplete after the lock", s.load().Incomplete, false)
+	equal(t, "the sweep's error", snap.cache.Sweep(t.Context()), nil)
+	equal(t, "after the lock", public(t, snap, "busy").Checks[0].Expression, "(a > 0)")
 }
 
 // The default depends on the table's row type, so nothing foretells its lock.
@@ -57,16 +56,17 @@ func TestLoadIgnoresAndKeepsTheSessionsSettings(t *testing.T) {
 	want := public(t, s.load(), "é")
 	s.exec(`CREATE TEMP TABLE pg_class (); SET search_path = public, pg_catalog; SET datestyle = German; SET client_encoding = LATIN1;
 		SET standard_conforming_strings = off; SET quote_all_identifiers = on; SET default_transaction_isolation = serializable`)
-	const state = `SELECT string_agg(name || setting, ',' ORDER BY name), (SELECT count(*) FROM pg_prepared_statements) FROM pg_settings`
+	const state = `SELECT string_agg(name || setting, ',' ORDER BY name) FROM pg_settings`
 	before := s.exec(state)
 	equal(t, "table", public(t, s.load(), "é"), want)
 	equal(t, "session", s.exec(state), before)
 	equal(t, "status", s.pg.TxStatus(), 'I')
 
-	s.exec("BEGIN")
-	if _, err := Load(t.Context(), s.pg, 0); err == nil || s.pg.TxStatus() != 'T' {
-		t.Errorf("inside a transaction: error %v, status %c", err, s.pg.TxStatus())
-	}
+	s.exec("BEGIN; CREATE TABLE uncommitted ()")
+	before = s.exec(state)
+	public(t, s.load(), "uncommitted")
+	equal(t, "transaction", s.exec(state), before)
+	equal(t, "status", s.pg.TxStatus(), 'T')
 }
 
 func TestPrivilegesAreThoseOfTheRoleAskedFor(t *testing.T) {
@@ -80,12 +80,7 @@ func TestPrivilegesAreThoseOfTheRoleAskedFor(t *testing.T) {
 	admin := s.load()
 	equal(t, "superuser", admin.Privileges(public(t, admin, "forced")), Privileges{Usage: true, Select: true, Update: true})
 
-	s.exec("CREATE TABLE later ()")
-	derived, err := admin.ForRole(t.Context(), s.pg, role)
-	if err != nil {
-		t.Fatal(err)
-	}
-	public(t, derived, "later")
+	derived := admin.cache.Snapshot(t.Context(), role)
 	s.exec("SET ROLE " + name)
 	for _, snap := range []*Snapshot{derived, s.load()} {
 		equal(t, "role", snap.Role, role)
@@ -99,81 +94,30 @@ func TestPrivilegesAreThoseOfTheRoleAskedFor(t *testing.T) {
 }
 
 func TestLoadReadsManyBatches(t *testing.T) {
-	const views = 2*deparseBatch + 1
+	const checks = 2*deparseBatch + 1
 	var schema strings.Builder
-	for i := range views {
-		fmt.Fprintf(&schema, "CREATE VIEW v%d AS SELECT %[1]d AS n;", i)
+	for i := range checks {
+		fmt.Fprintf(&schema, ", CHECK (n <> %d)", i)
 	}
-	snap := newSession(t, schema.String()).load()
-	for i := range views {
-		equal(t, "view", public(t, snap, fmt.Sprint("v", i)).Definition, fmt.Sprintf("SELECT %d AS n", i))
+	table := public(t, newSession(t, "CREATE TABLE t (n int"+schema.String()+")").load(), "t")
+	for i := range checks {
+		equal(t, "check", table.Checks[i].Expression, fmt.Sprintf("(n <> %d)", i))
 	}
 }
 
-// Roles belong to the whole server, so this test needs one to itself.
-func TestVersionChangesExactlyWithTheCatalog(t *testing.T) {
-	s := connect(t, pgtest.NewServer(t).DSN())
-	s.exec("CREATE TABLE t (a int PRIMARY KEY, b text); CREATE TABLE parent (); CREATE ROLE alice; CREATE ROLE staff")
-	version := s.version()
-	for _, sql := range []string{
-		"ALTER TABLE t ADD c int", "ALTER TABLE t RENAME c TO d", "ALTER TABLE t ALTER d SET DEFAULT 1", "ALTER TABLE t ALTER d SET DEFAULT 2",
-		"ALTER TABLE t ALTER d SET NOT NULL", "ALTER TABLE t ADD CHECK (d > 0)", "CREATE UNIQUE INDEX i ON t (d)", "DROP INDEX i",
-		"TRUNCATE t", "VACUUM FULL t", "ALTER TABLE t INHERIT parent", "ALTER TABLE t NO INHERIT parent",
-		"CREATE VIEW v AS SELECT 1 AS n", "CREATE OR REPLACE VIEW v AS SELECT 2 AS n", "ALTER VIEW v RENAME TO w",
-		"CREATE MATERIALIZED VIEW m AS TABLE t", "REFRESH MATERIALIZED VIEW m",
-		"CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END'",
-		"CREATE OR REPLACE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN OLD; END'",
-		"CREATE TRIGGER g AFTER TRUNCATE ON t EXECUTE FUNCTION f()", "ALTER TABLE t DISABLE TRIGGER g",
-		"CREATE RULE r AS ON DELETE TO t DO INSTEAD NOTHING", "CREATE POLICY p ON t USING (true)", "ALTER POLICY p ON t USING (false)",
-		"ALTER TABLE t ENABLE ROW LEVEL SECURITY", "CREATE TYPE e AS ENUM ('a')", "ALTER TYPE e ADD VALUE 'b'",
-		"CREATE DOMAIN n AS int", "ALTER DOMAIN n ADD CHECK (VALUE > 0)", "CREATE CAST (e AS int) WITH INOUT",
-		"CREATE OPERATOR @+ (leftarg = int, rightarg = int, function = int4pl)", "CREATE SCHEMA x", "ALTER SCHEMA x RENAME TO y",
-		"GRANT USAGE ON SCHEMA y TO staff", "GRANT SELECT ON t TO staff", "GRANT UPDATE (a) ON t TO staff", "ALTER TABLE t OWNER TO staff",
-		"GRANT staff TO alice", "ALTER ROLE alice NOINHERIT", "REVOKE staff FROM alice", "ALTER ROLE alice BYPASSRLS", "ALTER ROLE staff SUPERUSER",
-	} {
-		s.exec(sql)
-		before := version
-		if version = s.version(); version == before {
-			t.Errorf("%s went unnoticed", sql)
-		}
-	}
-	for _, sql := range []string{
-		"INSERT INTO t VALUES (1)", "VACUUM (FREEZE, ANALYZE) t, parent, pg_class, pg_attribute, pg_type", "VACUUM FULL pg_trigger",
-		`CREATE TYPE pg_temp.te AS ENUM ('a'); CREATE TYPE pg_temp.tc AS (a int); CREATE DOMAIN pg_temp.td AS int CHECK (VALUE > 0);
-		 CREATE TYPE pg_temp.tr AS RANGE (subtype = float8); CREATE FUNCTION pg_temp.tf() RETURNS int LANGUAGE sql AS 'SELECT 1';
-		 CREATE TEMP TABLE tt (id serial PRIMARY KEY, up int REFERENCES tt, s text CHECK (s <> '')) INHERITS (parent);
-		 CREATE TEMP VIEW tv AS TABLE t; CREATE POLICY p ON tt USING (true)`,
-		"TRUNCATE tt", "DISCARD TEMP", "ANALYZE parent", "CREATE ROLE bob",
-	} {
-		s.exec(sql)
-		equal(t, "after "+sql, s.version(), version)
-	}
-
-	snap := s.load()
-	equal(t, "Load's", snap.Version, version)
-	s.exec("SET ROLE bob")
-	other, err := snap.ForRole(t.Context(), s.pg, s.scope().Role)
-	if err != nil {
-		t.Fatal(err)
-	}
-	equal(t, "ForRole's", other.Version, version)
-	equal(t, "shares objects under its own ID", other.objects == snap.objects && other.ID != snap.ID, true)
-}
 
 func TestLoadWorksOnAStandby(t *testing.T) {
 	server := pgtest.NewServer(t, pgserver.WithSetting("wal_level", "replica"))
 	primary := connect(t, server.DSN())
 	primary.exec(lockedSchema)
-	want := primary.load()
+	want := public(t, primary.load(), "over_busy")
 	primary.exec(`DO $$BEGIN EXECUTE format('COPY (SELECT) TO %L', current_setting('data_directory') || '/standby.signal'); END$$`)
 	if err := server.Restart(); err != nil {
 		t.Fatal(err)
 	}
 	standby := connect(t, server.DSN())
 	equal(t, "in recovery", string(standby.exec("SELECT pg_is_in_recovery()")[0]), "t")
-	got := standby.load()
-	equal(t, "version", got.Version, want.Version)
-	equal(t, "view", public(t, got, "over_busy"), public(t, want, "over_busy"))
+	equal(t, "view", public(t, standby.load(), "over_busy"), want)
 }
 
 func TestLoadSeesWholeSchemaChangesOrNone(t *testing.T) {
@@ -201,11 +145,13 @@ func TestLoadSeesWholeSchemaChangesOrNone(t *testing.T) {
 	}()
 	for range 4 {
 		snap := s.load()
-		if check := public(t, snap, "a").Checks[0].Expression; check != Unreadable {
-			equal(t, "check", check, "(n > 0)")
+		// One may be dropped between the lookup of its name and its own.
+		if a := snap.Relation(QualifiedScope, "public", "a"); a != nil && a.Checks[0].Expression != Unreadable {
+			equal(t, "check", a.Checks[0].Expression, "(n > 0)")
 		}
-		if view := public(t, snap, "b").Definition; view != Unreadable {
-			contains(t, view, "public.a")
+		if b := snap.Relation(QualifiedScope, "public", "b"); b != nil && b.Definition != Unreadable {
+			contains(t, b.Definition, "public.a")
 		}
+		equal(t, "error", snap.Err(), nil)
 	}
 }

@@ -1,7 +1,7 @@
 package engine
 
 import (
-	"cmp"
+	"maps"
 	"slices"
 	"time"
 
@@ -159,10 +159,17 @@ func (clusterMode) record(s *Session, c *command, f *conflict.Footprint, outcome
 }
 
 func (s *Session) guardPlanner() guard.Planner {
-	return guard.Planner{
-		Layout: s.db.guards.Layout(), Catalog: s.view(s.db.schema.Current).Catalog, Scope: s.server.login.lockScope(s.scope),
-		Slot: s.server.slot + s.tx.lessons.shift, ForUpdateOnly: s.engine.config.ForUpdateOnly,
+	tx := s.tx
+	planner := guard.Planner{
+		Layout: s.db.guards.Layout(), Scope: s.server.login.lockScope(s.scope), Announces: tx.guarding.announces,
+		Slot: s.server.slot + tx.lessons.shift, ForUpdateOnly: s.engine.config.ForUpdateOnly,
 	}
+	if private := tx.schema.private; private != nil {
+		planner.Catalog = private.Peek(s.role)
+	} else if !tx.traits.Has(stmt.ChangesSchema) && !tx.schema.dynamic {
+		planner.Catalog = s.peek()
+	}
+	return planner
 }
 
 // guardTimeoutSQL bounds the waits for guards, whose holder may be waiting for us
@@ -181,11 +188,13 @@ func (clusterMode) addChecks(s *Session) error {
 		}
 	}
 	// A statement that stands alone has no older snapshot for that to disagree with.
-	sawLatest := tx.explicit && slices.ContainsFunc(work.Probes, func(a conflict.Access) bool {
+	sawLatest := tx.explicit && tx.schema.deeds == nil && slices.ContainsFunc(work.Probes, func(a conflict.Access) bool {
 		return a.Table == catalog.Definitions || a.Table == catalog.LargeObjects
 	})
 	wrote := !tx.readOnly && (len(work.Writes) > 0 || sawLatest || tx.probesEscaped && len(work.Probes) > 0 && tx.traits.Has(stmt.Writes))
-	if wrote && !g.writesAtCommit && !sawLatest && (tx.probesEscaped || tx.traits.Has(stmt.UnknownEffects)) {
+	if deeds := tx.schema.deeds; deeds != nil {
+		wrote = wrote && (deeds.Wrote || deeds.Unfinished)
+	} else if wrote && tx.probesEscaped && !g.writesAtCommit && !sawLatest {
 		row, err := s.ask("SELECT pg_catalog.txid_current_if_assigned()")
 		if err != nil {
 			return err
@@ -194,19 +203,19 @@ func (clusterMode) addChecks(s *Session) error {
 		s.newFlight()
 	}
 	f := &s.flight
-	g.announces = tx.traits.Has(stmt.ChangesSchema|stmt.ChangesStorage) && !tx.traits.Has(stmt.UnknownEffects)
 	if !wrote {
-		if tx.explicit && tx.traits.Has(stmt.Expands|stmt.ChangesScope) {
-			// The server uses the latest definitions and privileges, whatever the snapshot.
-			if err := cmp.Or(s.await(func() { _ = s.db.guards.Check() }), s.checkSchema()); err != nil {
-				return err
-			}
+		if check, needed := guard.StorageCheck(s.peek(), s.scope, work.Reads); needed && !tx.traits.Has(stmt.ChangesSchema) {
+			f.addOwn(checkingStorage, check.SQL, check.Args...)
 		}
-		if check, needed := guard.StorageCheck(tx.view.Catalog, s.scope, work.Reads); needed {
+		// The server uses the latest definitions and privileges, whatever the snapshot.
+		if tx.explicit && tx.traits.Has(stmt.Expands|stmt.ChangesScope) {
+			check := guard.DefinitionCheck(maps.Keys(tx.bases))
 			f.addOwn(checkingStorage, check.SQL, check.Args...)
 		}
 		return nil
 	}
+	// A write to every table starts a new epoch by itself.
+	g.announces = tx.changesCatalog() && !slices.ContainsFunc(work.Writes, func(a conflict.Access) bool { return a.Table == conflict.AllTables })
 
 	if store := s.db.guards; g.epoch != 0 {
 		if known := store.Layout(); known == nil || known.Epoch() != g.epoch {
@@ -240,11 +249,4 @@ func (clusterMode) addChecks(s *Session) error {
 		f.requests[len(f.requests)-1].command = i
 	}
 	return nil
-}
-
-// announceSchemaChange follows a commit. If it fails, the other processes notice
-// at their next check.
-func (s *Session) announceSchemaChange() {
-	store := s.db.guards
-	_ = s.await(func() { _ = store.Announce() })
 }

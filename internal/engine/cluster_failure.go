@@ -40,7 +40,7 @@ func (s *Session) classifyGuarding(e *pgconn.PgError, why purpose) (*pgconn.PgEr
 		})
 		return newConflict("a change to the layout of the guards"), falseStart
 	case e.Code == codeInvalidText || isSchemaError(e):
-		s.view(db.schema.Refresh)
+		db.schema.Invalidate(true)
 		return errSchemaChanged, collision
 	}
 	return e, final

@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/analyzer"
+	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/wire"
 )
@@ -45,7 +46,7 @@ type command struct {
 
 	// Of the latest run.
 	executes *stmt.Statement // the PREPARE behind an EXECUTE
-	planned  bool            // under a catalog
+	basis    *catalog.Basis  // nil unless it was planned under a current catalog
 	plan     *analyzer.Plan
 	traits   stmt.Traits
 	sent     bool

@@ -49,7 +49,7 @@ func newDatabase(config Config, server server) *database {
 		closed:    make(chan struct{}),
 		users:     map[*Engine]int{},
 	}
-	db.guards = guard.NewStore(conn, db.schema.Invalidate)
+	db.guards = guard.NewStore(conn, func() { db.schema.Invalidate(true) })
 	db.presence = presence.New(conn, db.guards, db.termBegan)
 	return db
 }
@@ -109,7 +109,7 @@ func (db *database) engines() (all []*Engine) {
 
 func (db *database) termBegan(from, to presence.Mode) {
 	if from != presence.Auto {
-		db.schema.Invalidate() // another process may have had the database meanwhile
+		db.schema.Invalidate(true) // another process may have had the database meanwhile
 	}
 	if from == to {
 		return

@@ -61,16 +61,11 @@ func (s *Session) noteFailed(c *command, e *pgconn.PgError) {
 func (s *Session) noteEffects(c *command, outcome stmt.Outcome) {
 	if s.tx == nil {
 		if c.traits.Has(schemaChanges) {
-			s.db.schema.Invalidate()
+			s.db.schema.Invalidate(true)
 		}
 	} else {
 		s.tx.doubtModes(c)
-		if s.tx.traits.Has(stmt.Defers) && c.plan != nil && c.traits.Has(stmt.ChangesScope) {
-			// It may have redefined what the deferred work will run.
-			s.tx.traits |= stmt.UnknownEffects | stmt.Writes
-			all := []conflict.Access{{Table: conflict.AllTables, Statement: c.statement.Shape}}
-			s.tx.footprint.Add(conflict.Footprint{Reads: all, Writes: all, Probes: all})
-		}
+		s.noteSchemaEffects(c)
 		s.tx.traits |= c.traits
 		s.tx.unrepeatable = s.tx.unrepeatable || c.traits.Has(stmt.Unrepeatable)
 		if !s.flight.commits {

@@ -150,6 +150,9 @@ func (e *Engine) Mode(ctx context.Context, connect func() error) (string, error)
 		return "", presenceError(err)
 	}
 	term.Leave(false)
+	if term.Mode != presence.Native {
+		db.schema.Warm(ctx)
+	}
 	return term.Mode.String(), nil
 }
 

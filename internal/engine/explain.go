@@ -85,12 +85,10 @@ func (s *Session) modeName() string {
 
 func (s *Session) explain(v verdict) conflict.Explanation {
 	e := conflict.Explanation{Transaction: telemetry.Label(s.tx.name), Mode: v.mode, Cause: string(v.cause), Action: v.action}
-	cat := s.db.schema.Cached(s.role)
+	cat := s.peek()
 	for _, edge := range v.edges {
 		d := conflict.Dependency{From: sideOf(edge.Reader, edge.Read), To: sideOf(edge.Writer, edge.Write), BothWrote: v.bothWrote}
-		if cat != nil {
-			d.Table, d.Columns = namesOf(cat, edge)
-		}
+		d.Table, d.Columns = namesOf(cat, edge)
 		e.Dependencies = append(e.Dependencies, d)
 	}
 	return e
@@ -107,9 +105,10 @@ func sideOf(party conflict.Party, access conflict.Access) conflict.Side {
 }
 
 func namesOf(cat *catalog.Snapshot, edge conflict.Edge) (table string, columns []string) {
-	r := cat.Table(cmp.Or(edge.Read.Table, edge.Write.Table))
-	if r == nil {
-		return "", nil
+	id := cmp.Or(edge.Read.Table, edge.Write.Table)
+	r := cat.Table(id)
+	if r == nil || r.System {
+		return map[conflict.TableID]string{catalog.Definitions: "pg_catalog.pg_class", catalog.LargeObjects: "pg_catalog.pg_largeobject"}[id], nil
 	}
 	if table = r.Name; r.Schema != "public" {
 		table = r.Schema + "." + table

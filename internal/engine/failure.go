@@ -121,7 +121,7 @@ func (s *Session) classify(e *pgconn.PgError, c *command, failed request) (*pgco
 	case len(failed.hidden) > 0 && isSchemaError(e):
 		// It may come from the hidden RETURNING and a catalog that is out of date.
 		tx.unsharpened = true
-		if before := s.db.schema.Cached(s.role); before != s.view(s.db.schema.Refresh).Catalog {
+		if s.outlived(c) {
 			return errSchemaChanged, falseStart
 		}
 	case isConflict(e) && e.Routine != "exec_stmt_raise":

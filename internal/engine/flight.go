@@ -6,6 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/wire"
 )
@@ -29,6 +30,7 @@ const (
 	lockingReads
 	checkingStorage
 	checkingModes
+	readingCatalog
 	committing
 )
 
@@ -69,6 +71,8 @@ type flight struct {
 	digest   maphash.Hash
 	returned returnedRows
 	row      [][]byte // the answer to a question
+	// results has the rows of each request, in a flight that reads the catalog.
+	results []catalog.Rows
 }
 
 func (s *Session) newFlight() *flight {
@@ -95,7 +99,7 @@ func (f *flight) addOwn(why purpose, sql string, args ...stmt.Datum) {
 	}
 	name, known := f.own.byKey[key]
 	if !known {
-		if f.own.named && why != upgrading && why != asking {
+		if f.own.named && why != upgrading && why != asking || why == readingCatalog && f.own.lasting {
 			name = f.own.newName()
 			r.parses, r.key = name, key
 		}

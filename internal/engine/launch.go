@@ -1,17 +1,16 @@
 package engine
 
 import (
-	"github.com/unskew/unskew/internal/schema"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/wire"
 )
 
 // barrier is what must have its answer before the next statement is planned.
-const barrier = scopeChanges | stmt.Unrepeatable | stmt.ExplicitLocks
+const barrier = scopeChanges | stmt.ChangesSchema | stmt.Unrepeatable | stmt.ExplicitLocks
 
 // launch sends c, with the statements after it that need not wait for its answer.
 func (s *Session) launch(c *command) error {
-	cat, err := s.plan(c)
+	err := s.plan(c)
 	if err != nil {
 		return err
 	}
@@ -31,11 +30,7 @@ func (s *Session) launch(c *command) error {
 	}
 	f, whole := s.newFlight(), !s.tx.begun && !s.tx.explicit
 	if takesSnapshot(c.statement.Kind) {
-		first := !s.tx.snapshot
-		if err = s.takeSnapshot(c); first && cat != nil && cat != s.tx.view.Catalog {
-			// The catalog changed while c waited, so its plan must be checked at the commit.
-			s.tx.view = schema.View{Catalog: cat}
-		}
+		err = s.takeSnapshot(c)
 	} else {
 		err = s.begin()
 	}
@@ -60,7 +55,7 @@ func (s *Session) launch(c *command) error {
 			break
 		}
 		// What cannot be undone waits until a replay before it has come out the same.
-		if s.planUnder(c, cat); c.traits.Has(stmt.UnknownName | stmt.Unrepeatable) {
+		if !s.planAtOnce(c) || c.traits.Has(stmt.Unrepeatable) {
 			break
 		}
 		s.isLate(c, false)
@@ -86,7 +81,10 @@ func (s *Session) addToFlight(i int) {
 		types  []uint32
 	)
 	if c.plan != nil && s.tx.mode.tracksFootprints() {
-		if s.notePlan(c); len(c.plan.Widened()) > 0 && !c.ran {
+		if c.basis == nil {
+			s.planUnder(c, nil) // it may have been planned for native mode, which has ended since
+		}
+		if s.noteBasis(c); len(c.plan.Widened()) > 0 && !c.ran {
 			s.engine.recorder.Widened(c.statement.Shape, c.plan.Widened()[0])
 		}
 		if !s.tx.unsharpened {

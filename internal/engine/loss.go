@@ -140,7 +140,7 @@ func (s *Session) blame(l *loss, a, b conflict.Access) {
 			common, by = append(common, bound), append(by, bound.Column)
 		}
 	}
-	if indexed := guard.KeyOf(s.db.schema.Cached(s.role), a.Table, common); indexed != nil {
+	if indexed := guard.KeyOf(s.peek(), a.Table, common); indexed != nil {
 		by = indexed
 	}
 	same := func(other queue.Blame) bool { return other.Table == a.Table && slices.Equal(other.By, by) }

@@ -1,14 +1,16 @@
 package engine
 
 import (
+	"context"
+
 	"github.com/unskew/unskew/analyzer"
 	"github.com/unskew/unskew/internal/catalog"
-	"github.com/unskew/unskew/internal/schema"
+	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/stmt"
 )
 
 const (
-	scopeChanges  = stmt.ChangesScope | stmt.ChangesSchema | stmt.UnknownEffects
+	scopeChanges  = stmt.ChangesScope | stmt.UnknownEffects
 	schemaChanges = stmt.ChangesSchema | stmt.ChangesStorage | stmt.UnknownEffects
 	// needsProtection is what a statement must not do outside a transaction of the engine's.
 	needsProtection = stmt.Touches | stmt.Writes | schemaChanges
@@ -35,137 +37,150 @@ func traitsOfKind(statement *stmt.Statement) (traits stmt.Traits) {
 	return traits
 }
 
-// planned is what a plan was made from, so that it can be made again under
-// another catalog.
-type planned struct {
-	statement *stmt.Statement
-	prepare   *stmt.Statement // what an EXECUTE runs
-	scope     *stmt.Scope
-}
-
-func (p planned) under(a *analyzer.Analyzer, cat *catalog.Snapshot) *analyzer.Plan {
-	if p.prepare != nil {
-		return a.PlanExecute(p.statement, p.prepare, cat, p.scope)
-	}
-	return a.Plan(p.statement, cat, p.scope)
-}
-
-// plan analyses c, asking the server whatever that takes. It returns the
-// catalog that the statements sent with c are to be planned under.
-func (s *Session) plan(c *command) (*catalog.Snapshot, error) {
-	c.plan, c.traits = nil, traitsOfKind(c.statement)
+// plan analyses c, asking the server whatever that takes.
+func (s *Session) plan(c *command) error {
+	c.plan, c.basis, c.traits = nil, nil, traitsOfKind(c.statement)
 	switch c.statement.Kind {
 	case stmt.Query:
 	case stmt.Execute:
 		p, err := s.lookUp(c.statement.Name)
 		if err != nil {
-			return nil, err
+			return err
 		}
 		if !p.fromSQL {
-			return nil, errUnreadablePrepared(p.name)
+			return errUnreadablePrepared(p.name)
 		}
 		c.executes = p.statement
 	case stmt.Unwrapped:
 		if s.tx == nil && s.alone() {
-			return nil, nil
+			return nil
 		}
 	default:
-		return nil, nil
-	}
-	cat, err := s.catalog(s.db.schema.Current)
-	if err != nil {
-		return nil, err
-	}
-	s.planUnder(c, cat)
-	if cat != nil && c.traits.Has(stmt.UnknownName) && c.plan != s.unknownName {
-		if cat, err = s.catalog(s.db.schema.Refresh); err != nil {
-			return nil, err
-		}
-		s.planUnder(c, cat)
-		s.unknownName = c.plan
-	}
-	return cat, nil
-}
-
-func (s *Session) planUnder(c *command, cat *catalog.Snapshot) {
-	c.planned = cat != nil
-	c.plan = s.sourceOf(c).under(s.engine.analyzer, cat)
-	c.traits = traitsOfKind(c.statement) | c.plan.Traits()
-}
-
-func (s *Session) sourceOf(c *command) planned { return planned{c.statement, c.executes, s.scope} }
-
-// catalog returns what names mean to this session, with s.scope up to date. It
-// returns nil if that is not known, which gives the widest footprint.
-func (s *Session) catalog(read schema.Reader) (*catalog.Snapshot, error) {
-	if s.tx != nil && s.tx.traits.Has(stmt.ChangesSchema|stmt.UnknownEffects) {
-		return nil, nil
-	}
-	cat := s.view(read).Catalog
-	if cat == nil {
-		return nil, s.interruption()
-	}
-	if s.scope != nil && s.scopeVersion == cat.Version {
-		return cat, nil
-	}
-	// The search path also changes when a schema on it comes or goes.
-	row, err := s.ask(catalog.ScopeSQL)
-	if err != nil {
-		return nil, err
-	}
-	if s.scope, err = catalog.ParseScope(row); err != nil {
-		return nil, err
-	}
-	s.role, s.scopeVersion = s.scope.Role, cat.Version
-	return s.view(s.db.schema.Current).Catalog, nil
-}
-
-// maxPlansChecked bounds what a transaction keeps for schemaHeld.
-const maxPlansChecked = 4096
-
-// notePlan keeps what schemaHeld needs of a statement that rests on any definition.
-func (s *Session) notePlan(c *command) {
-	tx := s.tx
-	if !c.planned || c.plan.Signature() == 0 {
-		return
-	}
-	if tx.plans == nil {
-		tx.plans = map[*analyzer.Plan]planned{}
-	}
-	if len(tx.plans) < maxPlansChecked {
-		tx.plans[c.plan] = s.sourceOf(c)
-	}
-}
-
-// schemaHeld reports whether each statement meant the same from before the
-// snapshot until now. A table that was truncated, rewritten or swapped has not
-// shown the transaction its snapshot, and a new trigger is not in its footprint.
-func (s *Session) schemaHeld() bool {
-	tx := s.tx
-	if tx.view.Catalog == nil && tx.readOnly && tx.traits.Has(stmt.Touches) && tx.mode.tracksFootprints() {
-		return false // one that may write is kept from a TRUNCATE by its widest footprint
-	}
-	if len(tx.plans) == 0 || s.db.schema.Unchanged(tx.view) {
-		return true
-	}
-	if tx.view.Catalog == nil || len(tx.plans) == maxPlansChecked {
-		return false
+		return nil
 	}
 	ctx, cancel := s.controlContext()
 	defer cancel()
-	for plan, source := range tx.plans {
-		now := s.db.schema.Settled(ctx, source.scope.Role)
-		if now == nil {
-			return false
+	waits := !s.isNative()
+	known, err := s.refreshScope(ctx, waits)
+	if err != nil {
+		return err
+	}
+	var cat *catalog.Snapshot
+	if known {
+		cat = s.catalog(ctx, waits)
+	}
+	s.planUnder(c, cat)
+	// The name may have been made elsewhere. A schema change does nothing with one that
+	// is missing, so it looks every time.
+	suspect := c.traits.Has(stmt.UnknownName) && (c.plan != s.unknownName || !c.traits.Has(stmt.Touches))
+	switch {
+	case !waits && (c.basis == nil || suspect):
+		s.prefetch(c.statement, c.executes)
+	case suspect && c.basis != nil && !cat.Recheck(c.basis):
+		s.planUnder(c, cat)
+	}
+	if suspect {
+		s.unknownName = c.plan
+	}
+	if c.basis != nil {
+		return s.witness(c)
+	}
+	if err := s.reader.take(); err != nil {
+		return err
+	}
+	return s.interruption()
+}
+
+// planAtOnce plans c for the flight that is being put together, and reports false if
+// that would take a question to the server.
+func (s *Session) planAtOnce(c *command) bool {
+	s.planUnder(c, s.catalog(s.ctx, false))
+	return c.basis != nil && !c.traits.Has(stmt.UnknownName) && !s.mustWitness(c)
+}
+
+func (s *Session) planUnder(c *command, cat *catalog.Snapshot) {
+	c.plan, c.basis = s.engine.plan(c.statement, c.executes, cat, s.scope), nil
+	c.traits = traitsOfKind(c.statement) | c.plan.Traits()
+	switch {
+	case cat == nil || s.scope == nil || cat.Err() != nil:
+	case cat.Stale():
+		// In native mode that only costs a transaction which the statement may not need.
+		c.traits |= stmt.Touches | stmt.Writes
+	default:
+		c.basis = cat.Planned()
+	}
+}
+
+func (e *Engine) plan(statement, executes *stmt.Statement, cat *catalog.Snapshot, scope *stmt.Scope) *analyzer.Plan {
+	if executes != nil {
+		return e.analyzer.PlanExecute(statement, executes, cat, scope)
+	}
+	return e.analyzer.Plan(statement, cat, scope)
+}
+
+// isNative reports whether plans serve only the queue and replay, and so are not worth waiting for.
+func (s *Session) isNative() bool {
+	if s.tx != nil && s.tx.begun {
+		return s.tx.term != nil && s.tx.term.Mode == presence.Native
+	}
+	return !s.engine.config.Observe && (s.engine.config.Mode == presence.Native || s.db.presence.Current() == presence.Native)
+}
+
+// prefetch has a statement planned in the background, for its next use.
+func (s *Session) prefetch(statement, executes *stmt.Statement) {
+	e, scope := s.engine, s.scope
+	s.db.schema.Prefetch(s.role, func(cat *catalog.Snapshot) {
+		if cat.Paths(); scope == nil {
+			return
 		}
-		if now.Version == tx.view.Catalog.Version {
-			continue
+		if e.plan(statement, executes, cat, scope).Traits().Has(stmt.UnknownName) && cat.Err() == nil {
+			cat.Recheck(cat.Planned())
 		}
-		for _, cat := range [...]*catalog.Snapshot{tx.view.Catalog, now} {
-			if source.under(s.engine.analyzer, cat).Signature() != plan.Signature() {
-				return false
-			}
+	})
+}
+
+// catalog returns what names mean to this session. It returns nil, which gives the
+// widest footprint, after a statement that may have done anything.
+func (s *Session) catalog(ctx context.Context, waits bool) *catalog.Snapshot {
+	cache := s.db.schema.Cache
+	switch tx := s.tx; {
+	case tx == nil:
+	case tx.traits.Has(stmt.UnknownEffects):
+		return nil
+	case tx.traits.Has(stmt.ChangesSchema):
+		if tx.schema.private == nil {
+			tx.schema.private = cache.Private(s.reader.source, tx.traits.Has(stmt.ChangesScope))
+		}
+		cache = tx.schema.private
+	}
+	s.snapshot.Reset(ctx, cache, s.role, waits)
+	return &s.snapshot
+}
+
+// refreshScope brings s.scope up to date, and reports whether it could. The search
+// path also changes when a schema on it comes or goes.
+func (s *Session) refreshScope(ctx context.Context, waits bool) (known bool, err error) {
+	if s.tx != nil && s.tx.traits.Has(stmt.UnknownEffects) {
+		return false, nil
+	}
+	cat := &s.snapshot
+	cat.Reset(ctx, s.db.schema.Cache, s.role, waits)
+	if s.paths == nil || !cat.Reuse(s.paths) {
+		if s.paths = cat.Record(func() { cat.Paths() }); s.paths != nil {
+			s.scope = nil
 		}
 	}
-	return true
+	known = s.paths != nil && !cat.Stale()
+	if s.scope != nil {
+		return known, nil
+	}
+	row, err := s.ask(catalog.ScopeSQL)
+	if err != nil {
+		return false, err
+	}
+	if s.scope, err = catalog.ParseScope(row); err != nil {
+		return false, err
+	}
+	s.role = s.scope.Role
+	return known, nil
 }

@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/unskew/unskew/internal/schema"
+	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/wire"
 )
 
@@ -21,9 +21,5 @@ func (s *Session) controlContext() (context.Context, context.CancelFunc) {
 	return context.WithTimeout(s.ctx, controlPatience)
 }
 
-// view reads the catalog for the session's role.
-func (s *Session) view(read schema.Reader) schema.View {
-	ctx, cancel := s.controlContext()
-	defer cancel()
-	return read(ctx, s.role)
-}
+// peek returns what is loaded of the catalog, for uses that can do without it.
+func (s *Session) peek() *catalog.Snapshot { return s.db.schema.Peek(s.role) }

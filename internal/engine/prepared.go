@@ -131,7 +131,9 @@ func (c *command) runsByName() bool {
 // ownStatements names the statements that the engine prepares for itself.
 type ownStatements struct {
 	// named is set once the caller has used a name, and never behind a pooler.
-	named   bool
+	named bool
+	// lasting is set unless a pooler may lose them.
+	lasting bool
 	prefix  string
 	count   int
 	byKey   map[ownKey]string

@@ -7,7 +7,6 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/conflict"
-	"github.com/unskew/unskew/internal/catalog"
 	fp "github.com/unskew/unskew/internal/footprint"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/telemetry"
@@ -63,14 +62,7 @@ func (s *Session) awaitSafeSnapshot() error {
 func (r *run) certified() conflict.Footprint {
 	footprint := r.footprint.Whole()
 	if r.readOnly {
-		// It has checked no constraint, but may have looked past its snapshot in other ways.
-		var probes []conflict.Access
-		for _, table := range [...]conflict.TableID{catalog.Definitions, catalog.LargeObjects} {
-			if i := slices.IndexFunc(footprint.Probes, conflict.Access{Table: table}.Overlaps); i >= 0 {
-				probes = append(probes, conflict.Access{Table: table, Statement: footprint.Probes[i].Statement})
-			}
-		}
-		footprint.Writes, footprint.Probes = nil, probes
+		return fp.WithoutWrites(footprint)
 	}
 	return footprint
 }

@@ -139,10 +139,9 @@ func (s *Session) receiveOwn(r *request, m wire.Message) {
 			body.Uint16()
 			s.tx.guarding.epoch, _ = strconv.ParseInt(string(body.Field()), 10, 64)
 		} else if r.purpose == asking && f.row == nil {
-			body := wire.Cursor{Rest: bytes.Clone(m.Body())}
-			for range body.Uint16() {
-				f.row = append(f.row, body.Field())
-			}
+			f.row = fieldsOf(m)
+		} else if r.purpose == readingCatalog {
+			f.results[f.answered] = append(f.results[f.answered], fieldsOf(m))
 		}
 	case wire.CommandComplete:
 		switch {
@@ -157,6 +156,14 @@ func (s *Session) receiveOwn(r *request, m wire.Message) {
 		}
 		f.answered++
 	}
+}
+
+func fieldsOf(row wire.Message) (fields [][]byte) {
+	body := wire.Cursor{Rest: bytes.Clone(row.Body())}
+	for range body.Uint16() {
+		fields = append(fields, body.Field())
+	}
+	return fields
 }
 
 func (s *Session) receivePreparation(r *request, c *command, m wire.Message) {

@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"regexp"
+
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/wire"
 )
@@ -93,10 +95,21 @@ func (s *Session) noteRelayed(statements ...*stmt.Statement) {
 	}
 }
 
+var runsRoutine = regexp.MustCompile(`(?i)^\s*(do|call)\b`)
+
 func (s *Session) relayedTraits(statement *stmt.Statement) stmt.Traits {
 	switch statement.Kind {
 	case stmt.Query:
-		return s.engine.analyzer.Plan(statement, s.db.schema.Cached(s.role), s.scope).Traits()
+		cat := s.peek()
+		traits := s.engine.analyzer.Plan(statement, cat, s.scope).Traits()
+		if s.scope != nil && cat.Err() == nil && !cat.Stale() || runsRoutine.MatchString(statement.Shape) {
+			return traits
+		}
+		// Suspecting every statement that has not been analysed would keep the catalog in
+		// doubt for good. A schema change that one hides is noticed as if made elsewhere.
+		s.prefetch(statement, nil)
+		s.forgetPreparedBySQL()
+		return traits&^stmt.UnknownEffects | stmt.ChangesScope
 	case stmt.Execute:
 		return stmt.UnknownEffects
 	}
@@ -122,7 +135,7 @@ func (s *Session) relayAnswer(m wire.Message) {
 			s.inbox.setCopy(copyClosed)
 		}
 		if s.relay.changedSchema {
-			s.db.schema.Invalidate()
+			s.db.schema.Invalidate(true)
 		}
 		if s.relay.changedScope {
 			s.scope = nil

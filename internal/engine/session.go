@@ -15,6 +15,7 @@ import (
 
 	"github.com/unskew/unskew/analyzer"
 	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/queue"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/telemetry"
@@ -59,13 +60,15 @@ type Session struct {
 	own         ownStatements
 	backslashes bool // standard_conforming_strings is off
 
-	role         uint32
-	scope        *stmt.Scope // nil when it may have changed
-	scopeVersion string      // of the catalog, when scope was read
-	unknownName  *analyzer.Plan
-	args         []stmt.Datum
-	types        *pgtype.Map             // for values in explanations
-	armed        map[*analyzer.Plan]bool // the first statements whose keys need no arming
+	role        uint32
+	scope       *stmt.Scope    // nil when it may have changed
+	paths       *catalog.Basis // as they were when scope was read
+	snapshot    catalog.Snapshot
+	reader      catalogReader
+	unknownName *analyzer.Plan
+	args        []stmt.Datum
+	types       *pgtype.Map             // for values in explanations
+	armed       map[*analyzer.Plan]bool // the first statements whose keys need no arming
 	// deniedPriority is set if the role may not call the functions that priority needs.
 	deniedPriority bool
 }
@@ -75,10 +78,10 @@ func newSession(e *Engine, db *database, server server, conn *pgconn.HijackedCon
 		Conn: conn.Conn, engine: e, db: db, server: server, pid: conn.PID, role: server.role,
 		link:        link{conn: conn.Conn, reader: wire.NewReader(conn.Conn), status: wire.Idle},
 		prepared:    map[string]*prepared{},
-		own:         ownStatements{prefix: "unskew_" + strconv.FormatUint(uint64(rand.Uint32()), 36) + "_"},
+		own:         ownStatements{lasting: !server.pooled, prefix: "unskew_" + strconv.FormatUint(uint64(rand.Uint32()), 36) + "_"},
 		backslashes: conn.ParameterStatuses["standard_conforming_strings"] == "off",
 	}
-	s.inbox.copyChanged.L = &s.inbox.mu
+	s.inbox.copyChanged.L, s.reader.session = &s.inbox.mu, s
 	return s
 }
 

@@ -6,12 +6,12 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/unskew/unskew/analyzer"
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/attempt"
+	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/footprint"
+	"github.com/unskew/unskew/internal/guard"
 	"github.com/unskew/unskew/internal/presence"
-	"github.com/unskew/unskew/internal/schema"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/telemetry"
 )
@@ -41,7 +41,8 @@ type transaction struct {
 	unsharpened bool
 	carry       carry
 	place       place
-	plans       map[*analyzer.Plan]planned
+	// bases are those of the run's plans.
+	bases map[*catalog.Basis]struct{}
 
 	run
 }
@@ -67,7 +68,7 @@ type run struct {
 	term      *presence.Term // nil on a standby, and in observe mode
 	mode      mode
 	txn       *conflict.Txn
-	view      schema.View // from before the snapshot
+	schema    schemaUse
 	traits    stmt.Traits
 	footprint footprint.Transaction
 	// probesEscaped is set once a constraint check may have failed, or lost its
@@ -90,7 +91,7 @@ func (s *Session) openTransaction(explicit bool, modes stmt.Modes) {
 	s.tx = &s.spare
 	*s.tx = transaction{
 		first: s.next, openedExplicit: explicit, openedModes: modes, run: run{explicit: explicit, modes: modes},
-		name: givenName(s.ctx), opened: time.Now(), plans: s.spare.plans,
+		name: givenName(s.ctx), opened: time.Now(), bases: s.spare.bases,
 	}
 	if explicit {
 		if s.tx.record = attempt.FromContext(s.ctx); s.tx.record != nil {
@@ -192,9 +193,7 @@ func (s *Session) takeSnapshot(c *command) error {
 	if err := tx.mode.beforeSnapshot(s, c); err != nil {
 		return err
 	}
-	if tx.started = time.Now(); tx.mode.tracksFootprints() {
-		tx.view = s.view(s.db.schema.Current)
-	}
+	tx.started, tx.schema.witness.Since = time.Now(), s.db.schema.Now()
 	s.addCarriedLocks()
 	switch {
 	case tx.term != nil:
@@ -256,9 +255,13 @@ func (s *Session) commit() error {
 		tx.lost, tx.tally.cause = newConflict("unskew_run_twice"), telemetry.Housekeeping
 		return tx.lost
 	}
+	var announcement *guard.Announcement
 	if tx.begun {
 		if s.ctx.Err() != nil {
 			return s.interruption()
+		}
+		if err := s.askDeeds(); err != nil {
+			return err
 		}
 		f := s.newFlight()
 		if err := s.vouch(); err != nil {
@@ -276,22 +279,32 @@ func (s *Session) commit() error {
 			}
 		}
 		f.addOwn(committing, "COMMIT")
-		if tx.changing = tx.traits.Has(schemaChanges); tx.changing {
+		if tx.changing = tx.changesCatalog(); tx.changing {
 			s.db.schema.BeginChange()
+		}
+		if tx.guarding.announces {
+			announcement = s.db.guards.Announce()
+			if err := s.await(announcement.AwaitHold); err != nil {
+				announcement.End(false)
+				return err
+			}
 		}
 		tx.setInDoubt(true)
 		tx.ending = true
 		err := s.exchange()
-		if _, refused := err.(*pgconn.PgError); err == nil || refused {
+		_, refused := err.(*pgconn.PgError)
+		if err == nil || refused {
 			tx.setInDoubt(false)
+		}
+		if announcement != nil {
+			announcement.End(!refused)
 		}
 		if err != nil {
 			return err
 		}
 	}
-	announces := tx.guarding.announces
-	if s.endTransaction(true); announces {
-		s.announceSchemaChange()
+	if s.endTransaction(true); announcement != nil {
+		_ = s.await(announcement.Await) // it has committed, whether or not the caller still waits
 	}
 	return nil
 }
@@ -349,7 +362,7 @@ func (s *Session) endRun(committed bool) {
 	if tx.traits.Has(scopeChanges) {
 		s.scope = nil
 	}
-	clear(tx.plans)
+	clear(tx.bases)
 	tx.run = run{explicit: tx.explicit}
 }
 
@@ -361,7 +374,7 @@ func (s *Session) endTransaction(committed bool) {
 
 func (db *database) finish(r *run, committed bool) {
 	if r.changing {
-		db.schema.EndChange()
+		db.schema.EndChange(r.traits.Has(scopeChanges))
 	}
 	if r.mode.end(db, r, committed); r.term != nil {
 		r.term.Leave(r.counted)

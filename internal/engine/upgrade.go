@@ -11,7 +11,7 @@ const maxUpgrades = 16
 // not wait: a row that its holder then changed could not be locked anyway.
 func (s *Session) addUpgrades() {
 	tx := s.tx
-	if len(tx.lessons.upgrades) == 0 || tx.lessons.evicted || tx.view.Catalog == nil || tx.modes.ReadOnly == stmt.On || s.scope == nil {
+	if len(tx.lessons.upgrades) == 0 || tx.lessons.evicted || tx.modes.ReadOnly == stmt.On || s.scope == nil {
 		return
 	}
 	s.boundHold()
@@ -20,7 +20,7 @@ func (s *Session) addUpgrades() {
 		strength = rowlock.Update
 	}
 	for _, read := range tx.lessons.upgrades {
-		if sql, args, ok := rowlock.Companion(tx.view.Catalog, s.scope, read, strength, true); ok {
+		if sql, args, ok := rowlock.Companion(s.peek(), s.scope, read, strength, true); ok {
 			tx.tally.upgraded++
 			s.flight.addOwn(upgrading, sql, args...)
 		}

@@ -119,3 +119,43 @@ func (t *Transaction) releaseFrom(i int) {
 		t.updated.Reads = nil
 	}
 }
+
+// Settle takes in the server's account of a transaction that is about to commit, and
+// that ran a schema change or a statement which may have done anything.
+//
+// The tables that it has locked say what it wrote. They do not say what it read, as
+// an exception handler may have released some, so its reads stay as wide as they are.
+func (t *Transaction) Settle(d catalog.Deeds, statement string) {
+	t.releaseFrom(0)
+	f, written := &t.sum, d.Altered
+	isAll := func(a conflict.Access) bool { return a.Table == conflict.AllTables }
+	switch i := slices.IndexFunc(f.Writes, isAll); {
+	case d.Unfinished:
+	case !d.Wrote:
+		*f = WithoutWrites(*f)
+		return
+	case i >= 0 && !d.Redefined:
+		statement, written = f.Writes[i].Statement, slices.Concat(d.Altered, d.Written)
+		f.Writes = slices.DeleteFunc(f.Writes, isAll)
+	}
+	for _, table := range written {
+		f.Writes = append(f.Writes, conflict.Access{Table: table, Columns: conflict.AllColumns, Statement: statement})
+	}
+	isNew := func(a conflict.Access) bool { return slices.Contains(d.Created, a.Table) }
+	f.Reads, f.Probes = slices.DeleteFunc(f.Reads, isNew), slices.DeleteFunc(f.Probes, isNew)
+}
+
+// WithoutWrites returns f for a transaction that is known to have written nothing. It has
+// checked no constraint then, but may have looked past its snapshot in other ways.
+func WithoutWrites(f conflict.Footprint) conflict.Footprint {
+	out := conflict.Footprint{Reads: f.Reads}
+	for _, probe := range f.Probes {
+		for _, table := range [...]conflict.TableID{catalog.Definitions, catalog.LargeObjects} {
+			if system := probe; probe.Table == table || probe.Table == conflict.AllTables {
+				system.Table = table
+				out.Probes = append(out.Probes, system)
+			}
+		}
+	}
+	return out
+}

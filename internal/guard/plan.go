@@ -44,6 +44,8 @@ type Planner struct {
 	// Slot picks the stripes to update. Concurrent writers should differ in it.
 	Slot          int
 	ForUpdateOnly bool
+	// Announces is set if the transaction has an Announcement, which holds all others off.
+	Announces bool
 	// Updated, if not nil, guesses the columns that writers update in a table.
 	Updated func(conflict.TableID) conflict.Columns
 
@@ -85,10 +87,10 @@ func (p *Planner) Plan(w Work) Commit {
 	if slices.ContainsFunc(w.Writes, func(a conflict.Access) bool { return a.Table == conflict.AllTables }) {
 		// This conflicts with every concurrent writer, which vouches for any read.
 		// The schema may have changed too, and the new epoch makes the others look.
-		return Commit{Update: updateStatement(everything.appendStripes(nil), p.Layout.epoch, true), Renews: true, Updated: Stripes}
+		return Commit{Update: updateStatement(everything.appendStripes(nil), p.Layout.epoch, true, true), Renews: true, Updated: Stripes}
 	}
 	updates := p.updates(w.Writes)
-	c := Commit{Update: updateStatement(updates, p.Layout.epoch, false), Updated: len(updates)}
+	c := Commit{Update: updateStatement(updates, p.Layout.epoch, false, !p.Announces), Updated: len(updates)}
 	for _, a := range w.Reads {
 		p.read(a, true)
 	}

@@ -2,6 +2,7 @@ package guard
 
 import (
 	"encoding/binary"
+	"iter"
 	"slices"
 	"strconv"
 	"strings"
@@ -39,13 +40,14 @@ var (
 )
 
 func updateSQLSetting(epoch string) string {
-	return "WITH updated AS (UPDATE unskew.guard SET epoch = " + epoch + " WHERE " + among("$1") +
+	return "WITH updated AS (UPDATE unskew.guard SET epoch = " + epoch + " WHERE " +
+		"(SELECT CASE WHEN $3 THEN pg_catalog.pg_advisory_xact_lock_shared" + announceKeys + " IS NOT NULL ELSE true END) AND " + among("$1") +
 		" AND (id OPERATOR(pg_catalog.>=) " + strconv.Itoa(Stripes) + " OR epoch" + equals + "$2) RETURNING 1) " +
 		require("pg_catalog.count(*)"+equals+"pg_catalog.cardinality($1)", "the layout of the guards has changed") + " FROM updated"
 }
 
-func updateStatement(ids []int32, epoch int64, renew bool) Statement {
-	s := Statement{updateSQL, []stmt.Datum{arrayDatum(ids), intDatum(epoch)}}
+func updateStatement(ids []int32, epoch int64, renew, givesWay bool) Statement {
+	s := Statement{updateSQL, []stmt.Datum{arrayDatum(ids), intDatum(epoch), {Bytes: []byte(strconv.FormatBool(givesWay)), Type: pgtype.BoolOID}}}
 	if renew {
 		s.SQL = renewSQL
 	}
@@ -131,11 +133,42 @@ func StorageCheck(cat *catalog.Snapshot, scope *stmt.Scope, reads []conflict.Acc
 			conditions = append(conditions, "pg_catalog.pg_relation_filenode("+relation+")"+equals+next(oidDatum(r.FileNode)))
 			// A name can come back to its table, so the snapshot must agree with cat too.
 			conditions = append(conditions, "EXISTS (SELECT FROM pg_catalog.pg_class WHERE oid"+equals+next(oidDatum(r.OID))+
-				" AND relname"+equals+next(stmt.Datum{Bytes: []byte(r.Name), Type: pgtype.NameOID})+")")
+				" AND relname"+equals+next(stmt.Datum{Bytes: []byte(r.Name), Type: pgtype.NameOID})+
+				" AND relnamespace"+equals+next(oidDatum(r.SchemaOID))+")")
 		}
 	}
 	s.SQL = require(strings.Join(conditions, " AND "), "a table was truncated, rewritten or swapped")
 	return s, len(conditions) > 0
+}
+
+// definitionSQL looks at the transaction that has replaced each row which the snapshot
+// shows, if there is one. Its number lacks the high bits, which those of the snapshot supply.
+var definitionSQL = strings.NewReplacer(" = ", equals, " + ", " OPERATOR(pg_catalog.+) ", " - ", " OPERATOR(pg_catalog.-) ", "@", "pg_catalog.").Replace(
+	require(`NOT EXISTS (SELECT FROM (
+ SELECT xmax FROM @pg_class WHERE oid = ANY ($1::@oid[])
+ UNION ALL SELECT xmax FROM @pg_rewrite WHERE ev_class = ANY ($1::@oid[])
+ UNION ALL SELECT xmax FROM @pg_namespace WHERE oid = ANY (ARRAY(SELECT relnamespace FROM @pg_class WHERE oid = ANY ($1::@oid[])))
+ UNION ALL SELECT xmax FROM @pg_proc WHERE oid = ANY ($2::@oid[])) r(replacer), @txid_current_snapshot() snapshot,
+ LATERAL (SELECT @txid_snapshot_xmax(snapshot) +
+  (replacer::@text::@int8 - @txid_snapshot_xmax(snapshot))::@bit(32)::@int4) w(id)
+WHERE CASE WHEN replacer::@text = '0' OR @txid_visible_in_snapshot(id, snapshot) THEN false ELSE @txid_status(id) = 'committed' END)`,
+		"a definition has changed"))
+
+// DefinitionCheck returns a statement for a transaction that takes no locks. It fails
+// with SQLSTATE 22P02 if a relation or function behind its plans has been changed by a
+// commit that its snapshot does not hold.
+func DefinitionCheck(bases iter.Seq[*catalog.Basis]) Statement {
+	var relations, functions []int32
+	for basis := range bases {
+		r, f := basis.Objects()
+		for _, oid := range r {
+			relations = append(relations, int32(oid))
+		}
+		for _, oid := range f {
+			functions = append(functions, int32(oid))
+		}
+	}
+	return Statement{definitionSQL, []stmt.Datum{arrayDatum(relations), arrayDatum(functions)}}
 }
 
 func intDatum(n int64) stmt.Datum {

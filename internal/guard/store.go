@@ -158,9 +158,8 @@ func arm(ctx context.Context, pg *pgconn.PgConn, keys []Key) error {
 	return pg.Exec(ctx, writeTimeoutSQL+strings.Join(append(statements, newEpochSQL), ";")).Close()
 }
 
-// Announce starts a new epoch, so that other processes look at the schema before
-// they commit another write.
-func (s *Store) Announce() error {
+// renew starts a new epoch.
+func (s *Store) renew() error {
 	return s.control.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
 		if err := inTransaction(ctx, pg, func() error { return pg.Exec(ctx, lockKeysSQL+";"+newEpochSQL).Close() }); err != nil {
 			return err

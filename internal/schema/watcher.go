@@ -1,12 +1,10 @@
-// Package schema keeps a database's catalog current, and tells a transaction
-// whether it may have changed meanwhile.
+// Package schema keeps a database's catalog cache current, through the control connection.
 package schema
 
 import (
 	"context"
+	"errors"
 	"log/slog"
-	"maps"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,62 +15,39 @@ import (
 )
 
 const (
-	// failurePause keeps statements from queueing behind a catalog that cannot
-	// be read. Meanwhile they run with the widest footprint.
+	// failurePause keeps statements from queueing behind a connection that cannot
+	// be opened. Meanwhile they run with the widest footprint.
 	failurePause = 250 * time.Millisecond
-	// settlePatience bounds the wait for a schema change's COMMIT, which may
-	// itself be waiting for the waiter.
-	settlePatience = 2 * time.Second
-	maxRoles       = 1024
+	// maxLoaders bounds the loads that nobody waits for.
+	maxLoaders = 4
 )
 
-// View is the catalog as one role saw it at one time.
-type View struct {
-	// Catalog is nil if it could not be read.
-	Catalog *catalog.Snapshot
-	// Generation grows whenever the catalog may have changed.
-	Generation uint64
-}
+var errPaused = errors.New("the control connection has just failed")
 
-// state is replaced whole, so that statements read it without a lock.
-type state struct {
-	generation uint64
-	// changing counts the commits in flight that may change the catalog.
-	changing int
-	// byRole is current only if checked, the generation at which it was last
-	// compared with the server, is the present one.
-	byRole  map[uint32]*catalog.Snapshot
-	version string
-	checked uint64
-}
-
-// Watcher serves one database's catalog.
+// Watcher is a Cache that looks for changes made elsewhere.
 type Watcher struct {
+	*catalog.Cache
 	control *control.Conn
 	logger  *slog.Logger
-	state   atomic.Pointer[state]
-	stop    chan struct{}
-	failing bool // belongs to the check under way
-
-	mu        sync.Mutex
-	checking  chan struct{} // closed when the check under way ends
-	nextCheck time.Time     // after a failure
+	ctx     context.Context
+	cancel  context.CancelFunc
+	loaders chan struct{}
+	// failed is when the latest read failed, or nil if it did not.
+	failed atomic.Pointer[time.Time]
 }
 
-// Watch starts a Watcher that looks for changes made elsewhere at each interval.
+// Watch starts a Watcher that looks at each interval.
 func Watch(conn *control.Conn, interval time.Duration, logger *slog.Logger) *Watcher {
-	w := &Watcher{control: conn, logger: logger, stop: make(chan struct{})}
-	w.state.Store(&state{generation: 1})
+	w := &Watcher{control: conn, logger: logger, loaders: make(chan struct{}, maxLoaders)}
+	w.Cache = catalog.NewCache(w.read)
+	w.ctx, w.cancel = context.WithCancel(context.Background())
 	go func() {
 		for {
 			select {
-			case <-w.stop:
+			case <-w.ctx.Done():
 				return
 			case <-time.After(interval):
-			}
-			for role := range w.state.Load().byRole {
-				w.await(context.Background(), role)
-				break
+				_ = w.Sweep(w.ctx) // read has logged it, and what could not be checked is not trusted
 			}
 		}
 	}()
@@ -80,149 +55,62 @@ func Watch(conn *control.Conn, interval time.Duration, logger *slog.Logger) *Wat
 }
 
 // Close stops the periodic check.
-func (w *Watcher) Close() { close(w.stop) }
+func (w *Watcher) Close() { w.cancel() }
 
-// Reader is Current or Refresh.
-type Reader func(ctx context.Context, role uint32) View
-
-// Cached returns the catalog last read, which may be stale or nil.
-func (w *Watcher) Cached(role uint32) *catalog.Snapshot { return w.state.Load().byRole[role] }
-
-// Current returns the catalog, reading it first if a change is known or suspected.
-func (w *Watcher) Current(ctx context.Context, role uint32) View {
-	s := w.state.Load()
-	wanted := s.generation
-	for s.checked < wanted || s.byRole[role] == nil {
-		if !w.await(ctx, role) {
-			return View{Generation: wanted}
-		}
-		s = w.state.Load()
-	}
-	return View{Catalog: s.byRole[role], Generation: s.checked}
-}
-
-// Refresh is Current for one who suspects a change made elsewhere.
-func (w *Watcher) Refresh(ctx context.Context, role uint32) View {
-	w.update(func(s *state) { s.generation++ })
-	return w.Current(ctx, role)
-}
-
-// Unchanged reports whether the catalog is surely the one that v shows.
-func (w *Watcher) Unchanged(v View) bool {
-	s := w.state.Load()
-	return s.changing == 0 && s.generation == v.Generation
-}
-
-// Settled returns the catalog with every change whose COMMIT has been sent, or nil.
-func (w *Watcher) Settled(ctx context.Context, role uint32) *catalog.Snapshot {
-	for deadline := time.Now().Add(settlePatience); w.state.Load().changing > 0; time.Sleep(200 * time.Microsecond) {
-		if ctx.Err() != nil || time.Now().After(deadline) {
-			return nil
-		}
-	}
-	return w.Current(ctx, role).Catalog
-}
-
-// BeginChange is called before a COMMIT that may change the catalog is sent.
-func (w *Watcher) BeginChange() { w.update(func(s *state) { s.changing++ }) }
-
-// EndChange is called once that COMMIT has ended, either way.
-func (w *Watcher) EndChange() { w.update(func(s *state) { s.changing--; s.generation++ }) }
-
-// Invalidate reports a possible change that no BeginChange announced.
-func (w *Watcher) Invalidate() { w.update(func(s *state) { s.generation++ }) }
-
-func (w *Watcher) update(change func(*state)) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	next := *w.state.Load()
-	change(&next)
-	w.state.Store(&next)
-}
-
-// await starts a check unless one is under way, and waits for it. It returns
-// false if the caller must do without a catalog.
-func (w *Watcher) await(ctx context.Context, role uint32) bool {
-	w.mu.Lock()
-	if time.Now().Before(w.nextCheck) {
-		w.mu.Unlock()
-		return false
-	}
-	if w.checking == nil {
-		w.checking = make(chan struct{})
-		go w.check(role)
-	}
-	done := w.checking
-	w.mu.Unlock()
+// Prefetch runs lookUp in the background, so that what it needs is there next time.
+// It does nothing if too many are under way.
+func (w *Watcher) Prefetch(role uint32, lookUp func(*catalog.Snapshot)) {
 	select {
-	case <-done:
-		return true
-	case <-ctx.Done():
-		return false
+	case w.loaders <- struct{}{}:
+		go func() {
+			defer func() { <-w.loaders }()
+			lookUp(w.Snapshot(w.ctx, role))
+		}()
+	default:
 	}
 }
 
-func (w *Watcher) check(role uint32) {
-	err := w.control.Do(func(ctx context.Context, pg *pgconn.PgConn) error { return w.load(ctx, pg, role) })
-	if err != nil {
-		// A catalog that cannot be checked is not trusted.
-		w.Invalidate()
-		select {
-		case <-w.stop:
-		default:
-			if !w.failing {
-				w.logger.Warn("unskew cannot read the catalog; statements get the widest footprint until it can", "error", err)
-			}
-		}
-	}
-	w.failing = err != nil
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if err != nil {
-		w.nextCheck = time.Now().Add(failurePause)
-	}
-	close(w.checking)
-	w.checking = nil
+// Warm loads what every statement needs, and has the server plan the usual queries.
+func (w *Watcher) Warm(ctx context.Context) {
+	s := w.Snapshot(ctx, 0)
+	s.Paths()
+	s.Relation(catalog.QualifiedScope, "", "pg_am")
 }
 
-func (w *Watcher) load(ctx context.Context, pg *pgconn.PgConn, role uint32) error {
-	before := w.state.Load()
-	version, err := catalog.Version(ctx, pg)
-	if err != nil {
-		return err
+// read is a catalog.Source. The connection is shared, so work outlasts a caller who gives up.
+func (w *Watcher) read(ctx context.Context, work func(catalog.Conn) error) error {
+	if at := w.failed.Load(); at != nil && time.Since(*at) < failurePause {
+		return errPaused
 	}
-	byRole, checked := before.byRole, before.generation
-	// An incomplete catalog matches no version. It is read again at each interval,
-	// but not for each new role, or the roles would keep evicting one another.
-	joinsIncomplete := false
-	for _, other := range byRole {
-		joinsIncomplete = other.Incomplete && byRole[role] == nil && before.checked == before.generation
-	}
-	if version != before.version && !joinsIncomplete {
-		byRole = nil
-		if before.checked == before.generation {
-			// The change was made elsewhere: stop serving the old catalog now.
-			w.update(func(s *state) { s.generation++; checked = s.generation })
-		}
-	}
-	if byRole[role] == nil {
-		snapshot, err := loadForRole(ctx, pg, role, byRole)
-		if err != nil {
+	done := make(chan error, 1)
+	go func() {
+		broken := true
+		err := w.control.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
+			err := work(catalog.Direct(ctx, pg))
+			broken = pg.IsClosed()
 			return err
-		}
-		grown := map[uint32]*catalog.Snapshot{role: snapshot}
-		if len(byRole) < maxRoles && (snapshot.Version == before.version || joinsIncomplete && snapshot.Incomplete) {
-			maps.Copy(grown, byRole)
-		}
-		byRole, version = grown, snapshot.Version
+		})
+		w.note(err, broken)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return err
+	case <-ctx.Done():
+		return ctx.Err()
 	}
-	w.update(func(s *state) { s.byRole, s.version, s.checked = byRole, version, checked })
-	return nil
 }
 
-func loadForRole(ctx context.Context, pg *pgconn.PgConn, role uint32, known map[uint32]*catalog.Snapshot) (*catalog.Snapshot, error) {
-	for _, other := range known {
-		return other.ForRole(ctx, pg, role)
+func (w *Watcher) note(err error, broken bool) {
+	if err == nil {
+		w.failed.Store(nil)
+		return
 	}
-	return catalog.Load(ctx, pg, role)
+	var at time.Time
+	if broken {
+		at = time.Now()
+	}
+	if w.failed.Swap(&at) == nil && w.ctx.Err() == nil {
+		w.logger.Warn("unskew cannot read the catalog; statements get the widest footprint until it can", "error", err)
+	}
 }

@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	pg_query "github.com/pganalyze/pg_query_go/v5"
+
+	"github.com/unskew/unskew/analyzer/internal/routine"
 )
 
 // Change is the lasting effect of a statement on the catalog.
@@ -32,8 +34,6 @@ type Effects struct {
 	// Locks marks LOCK TABLE.
 	Locks bool
 
-	// Reads are existing relations whose rows it may read, past its snapshot too.
-	Reads []*pg_query.RangeVar
 	// Writes are existing relations that it reads, and whose rows or whose meaning
 	// to other statements it may change.
 	Writes []*pg_query.RangeVar
@@ -50,12 +50,16 @@ type Effects struct {
 	Refreshes *pg_query.RangeVar
 	// Samples are the tables of an ANALYZE, which runs their index expressions.
 	Samples []*pg_query.RangeVar
-	// Reevaluates is set when the stored expressions of Reads and Writes may run:
+	// Reevaluates is set when the stored expressions of Writes may run:
 	// indexes, checks, defaults and generated columns.
 	Reevaluates bool
 
 	// Defines are the functions and types that it makes, changes or drops, as dotted names.
 	Defines [][]*pg_query.Node
+	// DefinesAny is set when that list is incomplete.
+	DefinesAny bool
+	// Wide is set when it may change schemas, roles, operators or casts.
+	Wide bool
 	// NewName is what it renames Writes to, in their own schema.
 	NewName string
 
@@ -123,10 +127,16 @@ func Classify(statement *pg_query.Node) Effects {
 	case *pg_query.Node_ReindexStmt:
 		return rebuilding(n.ReindexStmt.GetRelation())
 	case *pg_query.Node_CreateSchemaStmt:
-		return Effects{Everything: len(n.CreateSchemaStmt.GetSchemaElts()) > 0}
+		return Effects{Everything: len(n.CreateSchemaStmt.GetSchemaElts()) > 0, Wide: true}
+	case *pg_query.Node_CreateExtensionStmt:
+		return Effects{Everything: !routine.HarmlessExtension(n.CreateExtensionStmt.GetExtname()), Wide: true, DefinesAny: true}
+	case *pg_query.Node_AlterObjectSchemaStmt, *pg_query.Node_AlterOwnerStmt, *pg_query.Node_DefineStmt, *pg_query.Node_CreateCastStmt:
+		return Effects{Wide: true, DefinesAny: true}
 	case *pg_query.Node_AlterEnumStmt:
 		// Renaming a label changes every row that holds it.
-		return Effects{Everything: n.AlterEnumStmt.GetOldVal() != ""}
+		e := defining(n.AlterEnumStmt.GetTypeName())
+		e.Everything = n.AlterEnumStmt.GetOldVal() != ""
+		return e
 	case *pg_query.Node_CreateFunctionStmt:
 		return defining(n.CreateFunctionStmt.GetFuncname())
 	case *pg_query.Node_AlterFunctionStmt:
@@ -136,14 +146,18 @@ func Classify(statement *pg_query.Node) Effects {
 	case *pg_query.Node_CreateDomainStmt:
 		return defining(n.CreateDomainStmt.GetDomainname())
 	case *pg_query.Node_CreateRangeStmt:
-		return defining(n.CreateRangeStmt.GetTypeName())
+		e := defining(n.CreateRangeStmt.GetTypeName())
+		e.Wide = true // it comes with a cast
+		return e
 	case *pg_query.Node_CompositeTypeStmt:
 		return creating(n.CompositeTypeStmt.GetTypevar())
-	case *pg_query.Node_AlterSeqStmt, *pg_query.Node_CreateStatsStmt, *pg_query.Node_CommentStmt,
-		*pg_query.Node_GrantStmt, *pg_query.Node_GrantRoleStmt, *pg_query.Node_AlterDefaultPrivilegesStmt,
-		*pg_query.Node_CreateRoleStmt, *pg_query.Node_AlterRoleStmt, *pg_query.Node_AlterRoleSetStmt,
-		*pg_query.Node_DropRoleStmt:
+	case *pg_query.Node_AlterSeqStmt, *pg_query.Node_CreateStatsStmt, *pg_query.Node_CommentStmt, *pg_query.Node_AlterDefaultPrivilegesStmt:
 		return Effects{Change: Schema}
+	case *pg_query.Node_GrantStmt:
+		return Effects{Wide: n.GrantStmt.GetObjtype() == pg_query.ObjectType_OBJECT_SCHEMA}
+	case *pg_query.Node_GrantRoleStmt, *pg_query.Node_CreateRoleStmt, *pg_query.Node_AlterRoleStmt, *pg_query.Node_AlterRoleSetStmt,
+		*pg_query.Node_DropRoleStmt:
+		return Effects{Wide: true}
 	}
 	return sessionCommand(statement)
 }
@@ -248,6 +262,9 @@ func rename(s *pg_query.RenameStmt) Effects {
 	if s.GetRenameType() == pg_query.ObjectType_OBJECT_ATTRIBUTE {
 		return Effects{Everything: true} // of a type, which any table may use
 	}
+	if s.GetRelation() == nil {
+		return Effects{Wide: true, DefinesAny: true}
+	}
 	e := altering(s.GetRelation())
 	e.MissingOK = s.GetMissingOk()
 	if s.GetSubname() == "" {
@@ -268,7 +285,7 @@ func drop(s *pg_query.DropStmt) Effects {
 	case pg_query.ObjectType_OBJECT_FUNCTION, pg_query.ObjectType_OBJECT_PROCEDURE, pg_query.ObjectType_OBJECT_ROUTINE,
 		pg_query.ObjectType_OBJECT_AGGREGATE, pg_query.ObjectType_OBJECT_TYPE, pg_query.ObjectType_OBJECT_DOMAIN,
 		pg_query.ObjectType_OBJECT_SCHEMA, pg_query.ObjectType_OBJECT_STATISTIC_EXT:
-		e = Effects{Everything: e.Cascades}
+		e = Effects{DefinesAny: e.Cascades, Wide: e.Cascades || s.GetRemoveType() == pg_query.ObjectType_OBJECT_SCHEMA}
 		for _, object := range s.GetObjects() {
 			if name := slices.Concat(object.GetObjectWithArgs().GetObjname(), object.GetTypeName().GetNames()); len(name) > 0 {
 				e.Defines = append(e.Defines, name)

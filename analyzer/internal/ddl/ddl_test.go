@@ -26,7 +26,6 @@ func describe(e Effects) string {
 		}
 	}
 	list("create", e.Creates)
-	list("read", e.Reads)
 	list("write", e.Writes)
 	list("rewrite", e.Rewrites)
 	flag(fmt.Sprint("queries:", len(e.Queries)), len(e.Queries) > 0)
@@ -36,6 +35,8 @@ func describe(e Effects) string {
 	flag("truncates", e.Truncates)
 	flag("refreshes", e.Refreshes != nil)
 	flag("reevaluates", e.Reevaluates)
+	flag("wide", e.Wide)
+	flag("any", e.DefinesAny)
 	flag("locks", e.Locks)
 	flag("temporary", e.CreatesTemporary)
 	flag("confined", e.Confined)
@@ -47,12 +48,12 @@ func TestUtilityStatementsNameWhatTheyTouch(t *testing.T) {
 		{"create table t (a int default f())", "schema create:t confined"},
 		{"create temp table t () inherits (p)", "schema create:t write:p temporary confined"},
 		{"create table pg_temp.t as select f()", "schema create:pg_temp.t queries:1 temporary confined"},
-		{"create table t partition of p for values from (f()) to (2)", "schema create:t write:p expressions:2 reevaluates confined"},
+		{"create table t partition of p for values from (f()) to (2)", "schema create:t write:p expressions:2 confined"},
 		{"create materialized view v as table t", "schema create:v queries:1 confined"},
 		{"create or replace view v as table t", "schema create:v write:v missing-ok confined"},
 		{"create index on t (a, f(b)) where g(c)", "schema write:t expressions:2 confined"},
-		{"alter table t add a kind default f() references p", "schema write:t write:p rewrite:t expressions:2 reevaluates confined"},
-		{"alter table t add a serial", "schema write:t rewrite:t reevaluates confined"},
+		{"alter table t add a kind default f() references p", "schema write:t write:p rewrite:t expressions:2 confined"},
+		{"alter table t add a serial", "schema write:t rewrite:t confined"},
 		{"alter table t add check (f(a)), add exclude (f(a) with =) where (b)", "schema write:t expressions:3 confined"},
 		{"alter table if exists t drop a cascade", "schema write:t missing-ok cascades"},
 		{"alter table t rename to u", "schema write:t confined"},
@@ -74,14 +75,14 @@ func TestUtilityStatementsNameWhatTheyTouch(t *testing.T) {
 		{"set local work_mem = 100", "nothing"},
 		{`set "Search_Path" = s`, "everything"},
 		{"reset all", "everything"},
-		{"alter table t alter a type bigint using f(a)", "everything"},
-		{"alter table t validate constraint c", "everything"},
-		{"alter table t attach partition p default", "everything"},
+		{"alter table t alter a type bigint using f(a)", "schema write:t rewrite:t expressions:2 reevaluates confined"},
+		{"alter table t validate constraint c", "schema write:t reevaluates confined"},
+		{"alter table t attach partition p default", "schema write:t write:p confined"},
 		{"alter type e rename value 'a' to 'b'", "everything"},
 		{"alter type c drop attribute a", "everything"},
 		{"alter domain d add check (f(value))", "everything"},
-		{"alter schema s rename to z", "everything"},
-		{"drop type e cascade", "everything"},
+		{"alter schema s rename to z", "schema wide any"},
+		{"drop type e cascade", "schema wide any"},
 		{"create schema s create table t ()", "everything"},
 		{"create extension x", "everything"},
 		{"do ''", "everything"},

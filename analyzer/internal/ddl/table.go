@@ -20,14 +20,13 @@ func createTable(s *pg_query.CreateStmt) Effects {
 			}
 		}
 	}
-	if bound := s.GetPartbound(); bound != nil {
-		// The parent's default partition is searched for rows that belong here.
-		e.Reevaluates = true
-		e.evaluate(bound.GetListdatums()...)
-		e.evaluate(bound.GetLowerdatums()...)
-		e.evaluate(bound.GetUpperdatums()...)
-	}
+	e.bound(s.GetPartbound())
 	return e
+}
+
+// bound records the values of a new partition, if there is one.
+func (e *Effects) bound(b *pg_query.PartitionBoundSpec) {
+	e.evaluate(slices.Concat(b.GetListdatums(), b.GetLowerdatums(), b.GetUpperdatums())...)
 }
 
 func alterTable(s *pg_query.AlterTableStmt) Effects {
@@ -49,7 +48,8 @@ func (e *Effects) alter(command *pg_query.AlterTableCmd) {
 	switch command.GetSubtype() {
 	case pg_query.AlterTableType_AT_AddColumn:
 		column := command.GetDef().GetColumnDef()
-		e.Rewrites, e.Reevaluates = e.Writes, true
+		// A rewrite builds the indexes again, but only from IMMUTABLE functions.
+		e.Rewrites = e.Writes
 		e.convertTo(column.GetTypeName())
 		for _, constraint := range column.GetConstraints() {
 			e.constraint(constraint.GetConstraint())
@@ -59,8 +59,12 @@ func (e *Effects) alter(command *pg_query.AlterTableCmd) {
 		e.Rewrites, e.Reevaluates = e.Writes, true
 		e.convertTo(column.GetTypeName())
 		e.evaluate(column.GetRawDefault())
-		// Foreign keys on the column are checked again, in tables that are not named.
-		e.Everything = true
+	case pg_query.AlterTableType_AT_ValidateConstraint:
+		e.Reevaluates = true
+	case pg_query.AlterTableType_AT_AttachPartition, pg_query.AlterTableType_AT_DetachPartition:
+		partition := command.GetDef().GetPartitionCmd()
+		e.Writes = append(e.Writes, partition.GetName())
+		e.bound(partition.GetBound())
 	case pg_query.AlterTableType_AT_AddConstraint:
 		e.constraint(command.GetDef().GetConstraint())
 	case pg_query.AlterTableType_AT_SetLogged, pg_query.AlterTableType_AT_SetUnLogged,

@@ -129,24 +129,35 @@ func (p *planner) foreignKeys(c *change) {
 	// A partition's copy of a key adds nothing to the original, which an ancestor has.
 	for _, r := range tables {
 		for _, key := range r.ForeignKeys {
-			if key.Inherited || c.event == catalog.OnDelete || key == c.cause {
+			if key.Inherited || c.event == catalog.OnDelete || key.OID == c.cause {
 				continue
 			}
 			// A second update of a row checks its keys again. Only one that was never
 			// validated can then fail.
-			if p.restsOn(key.To); touches(key.FromColumns) || key.NotValid {
+			if key = p.joined(key); key != nil && (touches(key.FromColumns) || key.NotValid) {
 				c.reveals |= setOf(key.FromColumns)
 				parents := p.across(key, c.newRows(), key.FromColumns, key.ToColumns)
 				p.access(template.Probe, key.To, setOf(key.ToColumns)|conflict.Existence, parents)
 			}
 		}
 		for _, key := range r.ReferencedBy {
-			if !key.Inherited && c.event != catalog.OnInsert && touches(key.ToColumns) {
+			if key.Inherited || c.event == catalog.OnInsert || !touches(key.ToColumns) {
+				continue
+			}
+			if key = p.joined(key); key != nil {
 				c.reveals |= setOf(key.ToColumns)
 				p.referrers(c, key)
 			}
 		}
 	}
+}
+
+// joined returns a key with both its sides, or nil after widening the plan.
+func (p *planner) joined(key *catalog.ForeignKey) *catalog.ForeignKey {
+	if key = p.Catalog.Join(key); key == nil {
+		p.notFound()
+	}
+	return key
 }
 
 // referrers records what happens to the rows that refer to changed ones.
@@ -158,7 +169,7 @@ func (p *planner) referrers(c *change, key *catalog.ForeignKey) {
 	}
 	// A row that moves is deleted from its partition. Before version 15 that fires
 	// the actions of keys that refer to the parent too.
-	if c.event == catalog.OnDelete || c.moves && (key.To.IsPartition || p.Catalog.ServerVersion < 150000) {
+	if c.event == catalog.OnDelete || c.moves && (key.To.IsPartition || p.Catalog.ServerVersion() < 150000) {
 		p.act(key, key.OnDelete, catalog.OnDelete, children)
 	}
 }
@@ -171,14 +182,14 @@ func (p *planner) act(key *catalog.ForeignKey, action catalog.Action, event cata
 		event = catalog.OnUpdate
 	}
 	apply := func(rows *template.Cond) {
-		c := &change{event: event, before: rows, cause: key}
+		c := &change{event: event, before: rows, cause: key.OID}
 		if event == catalog.OnUpdate {
 			c.assigned, c.altered = setOf(key.FromColumns), setOf(key.FromColumns)
 			for _, column := range key.FromColumns {
 				p.valuesOf(column.DeclaredType)
 				if action == catalog.SetDefault {
 					p.storedExpression(column.Default)
-					c.cause = nil
+					c.cause = 0
 				} else if action == catalog.SetNull && len(key.FromColumns) == 1 {
 					c.values = p.assigned(column, term{value: nullValue})
 				}
@@ -198,7 +209,7 @@ func (p *planner) act(key *catalog.ForeignKey, action catalog.Action, event cata
 	// The action's triggers run as the table's owner.
 	caller := p.caller
 	p.caller = &frame{scope: caller.scope, anyPath: caller.anyPath || key.From.Owner != p.Scope.Role}
-	t := task{kind: "action " + string(action), oid: key.From.OID, text: key.Name, event: event}
+	t := task{kind: "action " + string(action), oid: key.OID, event: event}
 	if !p.repeat(t, func() { apply(children) }) {
 		p.do(t, func() { apply(nil) })
 	}

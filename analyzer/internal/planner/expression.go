@@ -110,7 +110,7 @@ func (p *planner) expression(l *level, n *node) term {
 
 // predatesJSONSyntax reports whether the server takes for calls of functions, which
 // may be a user's, what the parser takes for json_array and json_object.
-func (p *planner) predatesJSONSyntax() bool { return p.Catalog.ServerVersion < 160000 }
+func (p *planner) predatesJSONSyntax() bool { return p.Catalog.ServerVersion() < 160000 }
 
 // plainOperands lists the nodes that do nothing but evaluate their operands, and
 // perhaps convert the result.

@@ -103,7 +103,7 @@ func (p *planner) rangeVar(l *level, v *pg_query.RangeVar) source {
 
 // read opens a scan of a table, or expands a view.
 func (p *planner) read(r *catalog.Relation) source {
-	p.restsOn(r)
+	p.usesObjects = p.usesObjects || !r.System
 	p.occurs(r.RowType)
 	if r.Kind == catalog.View && !r.System {
 		return p.view(r)

@@ -156,10 +156,14 @@ func (p *planner) callAll(oids []uint32) {
 }
 
 func (p *planner) callOID(oid uint32) {
-	if f := p.Catalog.Function(oid); f != nil {
-		p.function(f)
-	} else if !catalog.IsBuiltin(oid) {
+	switch f := p.Catalog.Function(oid); {
+	case oid == 0:
+	case f == nil:
 		p.notFound()
+	case catalog.IsBuiltin(oid):
+		p.builtin(f.Name, f.Volatility == catalog.Volatile)
+	default:
+		p.function(f)
 	}
 }
 
@@ -221,7 +225,6 @@ func (p *planner) routineFrame(f *catalog.Function) *frame {
 
 // run records what f does once it is called.
 func (p *planner) run(f *catalog.Function, body *routine.Body, inner *frame) {
-	p.dependOn(f.OID, f.Hash)
 	p.result.Traits |= stmt.Expands
 	compiled := f.Language == "c" || f.Language == "internal"
 	switch declared := p.Declarations.of(f); {

@@ -137,7 +137,7 @@ func (p *planner) returningList(l *level, list []*node) (out *item) {
 	for _, it := range l.tables {
 		after.tables = append(after.tables, it.renewed(renamed))
 	}
-	if p.Catalog.ServerVersion >= 180000 {
+	if p.Catalog.ServerVersion() >= 180000 {
 		// These hide the variables and rule rows of the same names.
 		for _, name := range []string{"old", "new"} {
 			if it, _ := after.table([]string{name}); it == nil {

@@ -258,7 +258,6 @@ func (p *planner) relation(schema, name string) (r *catalog.Relation, temporary 
 		return nil, false
 	}
 	p.resolved(schema, r.Schema, name)
-	p.restsOn(r)
 	return r, false
 }
 
@@ -268,11 +267,14 @@ func (p *planner) resolved(written, found, name string) {
 	if written != "" || p.frame.stored {
 		return
 	}
-	scope := p.frame.scope
-	for _, other := range p.Catalog.TypeSchemas(name) {
-		if other != found && (p.frame.anyPath || scope != p.Scope && slices.Contains(scope.Schemas, other)) {
-			p.widen(ambiguousName)
-		}
+	var candidates []string
+	if p.frame.anyPath {
+		candidates = p.Catalog.TypeSchemas(nil, name)
+	} else if p.frame.scope != p.Scope {
+		candidates = p.Catalog.TypeSchemas(p.frame.scope.Schemas, name)
+	}
+	if slices.ContainsFunc(candidates, func(other string) bool { return other != found }) {
+		p.widen(ambiguousName)
 	}
 }
 

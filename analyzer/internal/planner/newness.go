@@ -41,12 +41,8 @@ func (p *planner) draw(argument *node) (term, bool) {
 		return term{}, false
 	}
 	schema, name := qualified(dottedName(text))
-	sequence := p.Catalog.Relation(p.frame.scope, schema, name)
-	if sequence == nil {
-		return term{}, false
-	}
-	p.restsOn(sequence)
-	return term{sequence: sequence.OID, cycles: sequence.Cycles}, true
+	sequence, cycles := p.Catalog.Sequence(p.frame.scope, schema, name)
+	return term{sequence: sequence, cycles: cycles}, sequence != 0
 }
 
 // keepsApart reports whether distinct UUIDs or integers stay distinct in a type

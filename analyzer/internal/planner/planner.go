@@ -65,13 +65,12 @@ type Pin struct {
 	Value string
 }
 
-// Result is a statement's plan. It keeps nothing of the catalog alive.
+// Result is a statement's plan.
 type Result struct {
 	template.Template
 	Traits         stmt.Traits
 	Returning      string
 	ReturningTypes []uint32
-	Signature      uint64
 	Widened        []string
 	Pins           []Pin
 	// Counted is the table whose rows an UPDATE or DELETE counts, or AllTables.
@@ -146,12 +145,13 @@ type planner struct {
 	done   map[task]outcome
 	active map[task]bool
 	// types holds the types whose values occur, each with whether a cast names it.
-	types        map[uint32]bool
-	dependencies map[[2]uint64]bool
+	types map[uint32]bool
 
 	nesting, expansions, repeats, projectionSteps int
 	// followsPath is set once a routine's names were resolved by the caller's path.
 	followsPath, changesPath bool
+	// redefines is set by DDL in a routine, and usesObjects by a query on a user's relation.
+	redefines, usesObjects bool
 }
 
 // frame is what gives meaning to the names and constants in one piece of SQL.
@@ -202,7 +202,6 @@ func Plan(request Request) *Result {
 		done:             map[task]outcome{},
 		active:           map[task]bool{},
 		types:            map[uint32]bool{},
-		dependencies:     map[[2]uint64]bool{},
 	}
 	p.frame = &frame{scope: p.Scope, own: true, parameter: p.argument}
 	p.caller = p.frame
@@ -217,6 +216,10 @@ func Plan(request Request) *Result {
 		if p.changesPath && p.followsPath {
 			p.widen(scopeChange)
 		}
+		// The rest of the routine may no longer mean what the catalog says.
+		if p.redefines && (p.usesObjects || p.result.Traits.Has(stmt.Expands)) {
+			p.widen(schemaChange)
+		}
 	}
 	result := p.finish()
 	return &result
@@ -225,7 +228,7 @@ func Plan(request Request) *Result {
 func (p *planner) finish() Result {
 	if len(p.result.Widened) > 0 {
 		p.result.Traits |= evidentTraits(p.Statement.Text, p.Tree) | evidentTraits(p.Prepared, nil)
-		p.result.makeWidest(p.Catalog)
+		p.result.makeWidest()
 		return p.result
 	}
 	p.settleParameters()
@@ -236,9 +239,6 @@ func (p *planner) finish() Result {
 	p.readUndoneRows()
 	p.result.Accesses = tidy(p.result.Accesses)
 	p.result.Scope = p.Scope
-	for dependency := range p.dependencies {
-		p.result.Signature += mix(dependency[0], dependency[1])
-	}
 	return p.result
 }
 
@@ -281,7 +281,7 @@ func (p *planner) notFound() {
 }
 
 func (p *planner) access(mode template.Mode, r *catalog.Relation, columns conflict.Columns, rows *template.Cond) {
-	p.restsOn(r)
+	p.Catalog.Privileges(r) // so that they are loaded when its rows are to be locked
 	p.accessTable(mode, r.Table, columns, rows)
 }
 
@@ -295,24 +295,6 @@ func (p *planner) accessTable(mode template.Mode, table conflict.TableID, column
 		p.result.Accesses = append(p.result.Accesses,
 			template.Access{Mode: mode, Table: table, Columns: columns, Rows: rows, NeedsRows: p.needsRows})
 	}
-}
-
-func (p *planner) restsOn(r *catalog.Relation) {
-	p.dependOn(r.OID, mix(r.Hash, uint64(r.Table)<<32|uint64(r.FileNode)))
-}
-
-func (p *planner) dependOn(oid uint32, hash uint64) {
-	p.dependencies[[2]uint64{uint64(oid), hash}] = true
-}
-
-// mix hashes two numbers, well enough that sums of its results do not collide.
-func mix(a, b uint64) uint64 {
-	scramble := func(x uint64) uint64 {
-		x = (x ^ x>>30) * 0xbf58476d1ce4e5b9
-		x = (x ^ x>>27) * 0x94d049bb133111eb
-		return x ^ x>>31
-	}
-	return scramble(scramble(a+1) ^ b)
 }
 
 // within walks stored SQL in its own frame.

@@ -1,13 +1,10 @@
 package planner
 
 import (
-	"slices"
-
 	pg_query "github.com/pganalyze/pg_query_go/v5"
 
 	"github.com/unskew/unskew/analyzer/internal/ddl"
 	"github.com/unskew/unskew/analyzer/internal/template"
-	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/stmt"
 )
@@ -21,7 +18,7 @@ func (p *planner) statement(n *node, counted bool) {
 		*pg_query.Node_DeleteStmt, *pg_query.Node_MergeStmt:
 		p.useAll(p.rows(nil, n, counted))
 		if into := intoClause(n.GetSelectStmt()); into != nil {
-			p.utility(ddl.SelectInto(into), true)
+			p.utility(ddl.SelectInto(into))
 		}
 	case *pg_query.Node_ExplainStmt:
 		// Even without ANALYZE, the server calls functions as it plans.
@@ -49,9 +46,9 @@ func (p *planner) statement(n *node, counted bool) {
 	case *pg_query.Node_NotifyStmt, *pg_query.Node_ListenStmt, *pg_query.Node_UnlistenStmt, *pg_query.Node_VariableSetStmt:
 		p.result.Traits |= stmt.LocalEffects
 		p.effects++
-		p.utility(ddl.Classify(n), false)
+		p.utility(ddl.Classify(n))
 	default:
-		p.utility(ddl.Classify(n), n.GetCreateTableAsStmt() != nil)
+		p.utility(ddl.Classify(n))
 	}
 }
 
@@ -138,134 +135,4 @@ func (p *planner) copy(c *pg_query.CopyStmt) {
 			p.use(&column)
 		}
 	}
-}
-
-// utility records a statement that ddl has classified. fills says that it puts
-// rows in the relation that it creates.
-func (p *planner) utility(e ddl.Effects, fills bool) {
-	if e.Locks {
-		p.result.Traits |= stmt.ExplicitLocks
-	}
-	if e.Everything {
-		p.widen(schemaChange)
-		return
-	}
-	for _, query := range e.Queries {
-		p.statement(query, false)
-	}
-	sampled, _ := p.existing(e.Samples, false)
-	for _, r := range sampled {
-		p.underAnyPath(func() { p.reevaluate(r) })
-	}
-	reads, _ := p.existing(e.Reads, e.MissingOK)
-	writes, writesTemporary := p.existing(e.Writes, e.MissingOK)
-	if writesTemporary {
-		p.result.Traits |= stmt.LocalEffects
-	}
-	if e.Change == ddl.Schema {
-		p.schemaChange(e, writes, fills)
-	}
-	if p.Catalog.EventTriggers && !e.Truncates && (e.Change == ddl.Schema || len(e.Writes) > 0) {
-		p.widen(schemaChange)
-	}
-	if p.Scope.TemporaryChild && len(writes) > 0 {
-		p.widen(temporaryObject)
-	}
-	if e.Truncates && e.Cascades {
-		writes = withReferrers(writes)
-	} else if e.Cascades {
-		p.widen(schemaChange)
-	}
-	if len(e.Rewrites) > 0 && len(writes) > 0 {
-		p.result.Traits |= stmt.ChangesStorage
-	}
-
-	l := &level{visible: []*item{{ragged: true}}}
-	for _, r := range slices.Concat(reads, writes) {
-		l.tables = append(l.tables, &item{name: r.Name, relation: r, ragged: true})
-		p.access(template.Read, r, conflict.AllColumns, nil)
-		p.access(template.Probe, r, conflict.AllColumns, nil)
-		if e.Reevaluates {
-			p.underAnyPath(func() { p.reevaluate(r) }) // as the owner
-		}
-	}
-	p.underAnyPath(func() { p.expressions(l, e.Expressions) })
-	for _, r := range writes {
-		p.access(template.Write, r, conflict.AllColumns, nil)
-		if e.Truncates {
-			p.statementTriggers(append(r.Descendants(), r), catalog.OnTruncate)
-		}
-		if e.Refreshes != nil {
-			p.underAnyPath(func() { p.useAll(p.view(r).item) })
-		}
-	}
-}
-
-func (p *planner) schemaChange(e ddl.Effects, writes []*catalog.Relation, fills bool) {
-	p.effects++
-	p.result.Traits |= stmt.ChangesScope
-	private := e.Confined && len(writes) == 0 && (len(e.Creates) == 0 || e.CreatesTemporary)
-	if private && !p.result.Traits.Has(stmt.UnknownName) {
-		p.result.Traits |= stmt.LocalEffects
-	} else {
-		p.result.Traits |= stmt.ChangesSchema
-		p.writeDefinitions(e, writes)
-	}
-	if fills && !private {
-		// The new table has no ID yet, and an older snapshot finds it empty.
-		p.accessTable(template.Write, conflict.AllTables, conflict.AllColumns, nil)
-	}
-	// In a routine, the statements that follow no longer mean what the catalog says.
-	if p.frame.routine {
-		p.widen(schemaChange)
-	}
-}
-
-// existing finds the shared relations that a utility statement names. An index
-// stands for its table.
-func (p *planner) existing(list []*rangeVar, missingOK bool) (found []*catalog.Relation, someTemporary bool) {
-	scope := p.frame.scope
-	for _, v := range list {
-		schema, name := v.GetSchemaname(), v.GetRelname()
-		known := p.Catalog.IsTemporary(scope, schema, name) || p.Catalog.Relation(scope, schema, name) != nil
-		indexed := p.tablesWithIndex(schema, name)
-		found = append(found, indexed...)
-		switch {
-		case known:
-			r, temporary := p.relation(schema, name)
-			if someTemporary = someTemporary || temporary; r != nil {
-				found = append(found, r)
-			}
-		case len(indexed) > 0:
-		case missingOK:
-			p.result.Traits |= stmt.UnknownName
-		default:
-			p.notFound()
-		}
-	}
-	return found, someTemporary
-}
-
-func (p *planner) tablesWithIndex(schema, name string) (tables []*catalog.Relation) {
-	for _, r := range p.Catalog.Relations() {
-		if (r.Schema == schema || schema == "" && slices.Contains(p.frame.scope.Schemas, r.Schema)) &&
-			slices.ContainsFunc(r.Indexes, func(index *catalog.Index) bool { return index.Name == name }) {
-			tables = append(tables, r)
-		}
-	}
-	return tables
-}
-
-// withReferrers adds the tables that refer to those given, at any distance.
-func withReferrers(tables []*catalog.Relation) []*catalog.Relation {
-	for i := 0; i < len(tables); i++ {
-		for _, member := range slices.Concat(tables[i:i+1], tables[i].Descendants(), tables[i].Ancestors()) {
-			for _, key := range member.ReferencedBy {
-				if !slices.Contains(tables, key.From) {
-					tables = append(tables, key.From)
-				}
-			}
-		}
-	}
-	return tables
 }

@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgtype"
@@ -34,41 +35,46 @@ func (p *planner) readDefinitions(mode template.Mode) {
 // namesObjects tells regclass and its kin, whose values are read and written by
 // looking names up.
 func (p *planner) namesObjects(oid uint32) bool {
+	if !catalog.IsBuiltin(oid) {
+		return false
+	}
 	t := p.Catalog.Type(oid)
-	return t != nil && catalog.IsBuiltin(oid) && strings.HasPrefix(strings.TrimPrefix(t.Name, "_"), "reg")
+	return t != nil && strings.HasPrefix(strings.TrimPrefix(t.Name, "_"), "reg")
 }
 
-// writeDefinitions records a schema change, which alters the relations in writes.
-func (p *planner) writeDefinitions(e ddl.Effects, writes []*catalog.Relation) {
+// writeDefinitions records the names that a schema change may give another meaning.
+// Whether it succeeds depends on what they mean at that moment, not in its snapshot.
+func (p *planner) writeDefinitions(e ddl.Effects) {
 	var written []string
 	define := func(schema, name string) {
-		schemas := p.frame.scope.Schemas
 		if schema != "" {
-			schemas = []string{schema}
+			written = append(written, schema+"."+name)
+			return
 		}
-		for _, schema := range schemas {
-			if len(schemas) == 1 || schema != "pg_catalog" && schema != "pg_temp" {
+		for _, schema := range p.frame.scope.Schemas {
+			if schema != "pg_catalog" && schema != "pg_temp" {
 				written = append(written, schema+"."+name)
 			}
 		}
 	}
-	for _, v := range e.Creates {
-		define(v.GetSchemaname(), v.GetRelname())
-	}
-	for _, r := range writes {
-		define(r.Schema, r.Name)
-		if e.NewName != "" {
-			define(r.Schema, e.NewName)
+	for _, v := range slices.Concat(e.Creates, e.Writes) {
+		if define(v.GetSchemaname(), v.GetRelname()); e.NewName != "" {
+			define(v.GetSchemaname(), e.NewName)
 		}
 	}
 	for _, parts := range e.Defines {
-		schema, name := qualified(names(parts))
-		define(schema, name)
+		define(qualified(names(parts)))
 	}
-	if len(written) == 0 {
-		written = []string{"."} // which meets only those who read any definition
+	var rows *template.Cond
+	switch {
+	case e.DefinesAny:
+	case len(written) == 0:
+		rows = definitionsNamed([]string{"."}) // which meets only those who read any definition
+	default:
+		rows = definitionsNamed(written)
+		p.accessTable(template.Probe, catalog.Definitions, conflict.AllColumns, rows)
 	}
-	p.accessTable(template.Write, catalog.Definitions, conflict.AllColumns, definitionsNamed(written))
+	p.accessTable(template.Write, catalog.Definitions, conflict.AllColumns, rows)
 }
 
 func definitionsNamed(names []string) *template.Cond {

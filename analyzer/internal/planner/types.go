@@ -53,8 +53,7 @@ func (p *planner) isRecast(oid uint32, context catalog.CastContext) bool {
 		converts := c.Source == oid && c.Context == catalog.Implicit && catalog.IsBuiltin(c.Target)
 		makes := c.Target == oid && (c.Context != catalog.Explicit || context == catalog.Explicit)
 		// Constants of other types are not understood anyway, and text read as a label is plain.
-		understood := catalog.IsBuiltin(c.Source) || p.isEnum(c.Source)
-		return (converts || makes) && understood && (c.Function != 0 || !isText(c.Source) || !p.isEnum(c.Target))
+		return (converts || makes) && (catalog.IsBuiltin(c.Source) || p.isEnum(c.Source)) && (c.Function != 0 || !isText(c.Source) || !p.isEnum(c.Target))
 	})
 }
 
@@ -69,9 +68,7 @@ func (p *planner) isEnum(oid uint32) bool {
 func (p *planner) implicitCalls() {
 	effects := p.effects
 	p.underAnyPath(func() {
-		for _, t := range p.Catalog.ExtendedBuiltins() {
-			p.callAll(t.Functions)
-		}
+		p.callAll(p.Catalog.Comparisons())
 		for _, o := range p.Catalog.AllOperators() {
 			// A built-in operator gains the negator or commutator that names it.
 			if !routine.HarmlessExtension(o.Extension) && slices.ContainsFunc(o.Rewrites[:], func(oid uint32) bool { return oid != 0 && catalog.IsBuiltin(oid) }) {
@@ -100,7 +97,6 @@ func (p *planner) valuesOf(oid uint32) {
 		}
 		p.occurs(oid)
 		p.occurs(t.ArrayType)
-		p.dependOn(oid, t.Hash)
 		if !routine.HarmlessExtension(t.Extension) {
 			p.callAll(t.Functions)
 		}
@@ -132,7 +128,6 @@ func (p *planner) userCasts() {
 			if !asked || !occurs(c.Source) || !occurs(c.Target) {
 				return false
 			}
-			p.dependOn(c.Source, mix(uint64(c.Target), uint64(c.Function)))
 			p.callOID(c.Function)
 			return true
 		})
@@ -171,7 +166,6 @@ func (p *planner) operator(parts []string, left, right term) string {
 
 func (p *planner) callOperator(o *catalog.Operator) {
 	p.do(task{kind: "operator", oid: o.OID}, func() {
-		p.dependOn(o.OID, uint64(o.Function))
 		p.callOID(o.Function)
 		for _, other := range p.Catalog.AllOperators() {
 			if slices.Contains(o.Rewrites[:], other.OID) {

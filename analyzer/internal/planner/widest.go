@@ -6,7 +6,6 @@ import (
 	"github.com/unskew/unskew/analyzer/internal/syntax"
 	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/conflict"
-	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/stmt"
 )
 
@@ -16,28 +15,16 @@ var everything = template.Template{Accesses: []template.Access{
 	{Mode: template.Probe, Table: conflict.AllTables, Columns: conflict.AllColumns},
 }}
 
-func (r *Result) makeWidest(cat *catalog.Snapshot) {
+func (r *Result) makeWidest() {
 	r.Template, r.Returning, r.ReturningTypes = everything, "", nil
 	r.Counted = conflict.AllTables
 	r.Traits |= stmt.Touches | stmt.Writes | stmt.UnknownEffects
-	r.Signature = 1
-	if cat == nil {
-		return
-	}
-	for _, relation := range cat.Relations() {
-		if !relation.System && relation.Kind != catalog.Sequence {
-			r.Signature += mix(uint64(relation.OID), mix(relation.Hash, uint64(relation.FileNode)))
-		}
-	}
 }
 
 // Failed returns the plan of a statement whose planning broke down.
-func Failed(cat *catalog.Snapshot) *Result {
+func Failed() *Result {
 	r := &Result{Widened: []string{internalError}}
-	r.makeWidest(nil)
-	if cat != nil {
-		r.Signature = mix(cat.ID, 0) // the catalog may be the cause, so it is not read
-	}
+	r.makeWidest()
 	return r
 }
 

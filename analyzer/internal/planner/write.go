@@ -26,7 +26,7 @@ type change struct {
 	// arbiters are the columns by which it may find a row in conflict.
 	arbiters conflict.Columns
 	// cause is the foreign key whose action this is, if it need not be checked again.
-	cause *catalog.ForeignKey
+	cause uint32
 	// ask, if not nil, lets the change add a hidden RETURNING list.
 	ask *asking
 

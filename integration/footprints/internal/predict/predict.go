@@ -30,9 +30,8 @@ func Split(sql string) (statements []string) {
 // Predictor gives the footprints of one session's statements.
 type Predictor struct {
 	session  *pgconn.PgConn
-	loader   *pgconn.PgConn // the catalog cannot be read in the session's transaction
 	analyzer *analyzer.Analyzer
-	catalogs map[uint32]*catalog.Snapshot // by role
+	catalog  *catalog.Cache
 }
 
 const scopeStatement = "checker_scope"
@@ -40,11 +39,14 @@ const scopeStatement = "checker_scope"
 // New returns the Predictor of session. loader is an idle connection to the same database.
 func New(ctx context.Context, session, loader *pgconn.PgConn) (*Predictor, error) {
 	_, err := session.Prepare(ctx, scopeStatement, catalog.ScopeSQL, nil)
-	return &Predictor{session, loader, analyzer.New(nil), map[uint32]*catalog.Snapshot{}}, err
+	source := func(ctx context.Context, work func(catalog.Conn) error) error {
+		return work(catalog.Direct(ctx, loader))
+	}
+	return &Predictor{session, analyzer.New(nil), catalog.NewCache(source)}, err
 }
 
-// SchemaChanged makes the Predictor read the catalog again.
-func (p *Predictor) SchemaChanged() { clear(p.catalogs) }
+// SchemaChanged makes the Predictor check the catalog again.
+func (p *Predictor) SchemaChanged() { p.catalog.Invalidate(true) }
 
 func (p *Predictor) look(ctx context.Context) (*catalog.Snapshot, *stmt.Scope, error) {
 	result := p.session.ExecPrepared(ctx, scopeStatement, nil, nil, nil).Read()
@@ -55,12 +57,7 @@ func (p *Predictor) look(ctx context.Context) (*catalog.Snapshot, *stmt.Scope, e
 	if err != nil {
 		return nil, nil, err
 	}
-	if p.catalogs[scope.Role] == nil {
-		if p.catalogs[scope.Role], err = catalog.Load(ctx, p.loader, scope.Role); err != nil {
-			return nil, nil, fmt.Errorf("loading the catalog: %w", err)
-		}
-	}
-	return p.catalogs[scope.Role], scope, nil
+	return p.catalog.Snapshot(ctx, scope.Role), scope, nil
 }
 
 // Column tells how footprints name a column and its values.
@@ -121,8 +118,7 @@ type Step struct {
 	hidden    []uint32
 	statement *stmt.Statement
 	plan      *analyzer.Plan
-	catalog   *catalog.Snapshot
-	scope     *stmt.Scope
+	basis     *catalog.Basis
 }
 
 // Hidden counts the fields that SQL adds to the end of each row.
@@ -131,13 +127,18 @@ func (s *Step) Hidden() int { return len(s.hidden) }
 // Plan plans one statement under the session's present scope.
 func (t *Transaction) Plan(ctx context.Context, sql string) (*Step, error) {
 	s := &Step{statement: t.predictor.analyzer.Split(sql, false)[0]}
-	if !t.traits.Has(stmt.ChangesSchema | stmt.UnknownEffects) {
-		var err error
-		if s.catalog, s.scope, err = t.predictor.look(ctx); err != nil {
+	if t.traits.Has(stmt.ChangesSchema | stmt.UnknownEffects) {
+		s.plan = t.predictor.analyzer.Plan(s.statement, nil, nil)
+	} else {
+		cat, scope, err := t.predictor.look(ctx)
+		if err != nil {
 			return nil, err
 		}
+		if s.plan = t.predictor.analyzer.Plan(s.statement, cat, scope); cat.Err() != nil {
+			return nil, cat.Err()
+		}
+		s.basis = cat.Planned()
 	}
-	s.plan = t.predictor.analyzer.Plan(s.statement, s.catalog, s.scope)
 	clause, hidden := s.plan.Returning()
 	s.SQL, s.hidden = s.statement.Text[:s.statement.End]+clause, hidden
 	t.traits |= s.plan.Traits()
@@ -167,19 +168,5 @@ func (t *Transaction) Record(s *Step, result *pgconn.Result) {
 // RestsOn reports whether the analyzer took a relation into account. It may have,
 // and still left it out of the footprint, if a condition can match no row.
 func (t *Transaction) RestsOn(oid uint32) bool {
-	return slices.ContainsFunc(t.steps, func(s *Step) bool {
-		if s.catalog == nil || s.catalog.RelationByOID(oid) == nil {
-			return false
-		}
-		// A plan's signature follows the hashes of the relations that it rests on.
-		family := s.catalog.Family(s.catalog.RelationByOID(oid).Table)
-		flip := func() {
-			for _, r := range family {
-				r.Hash = ^r.Hash
-			}
-		}
-		flip()
-		defer flip()
-		return analyzer.New(nil).Plan(s.statement, s.catalog, s.scope).Signature() != s.plan.Signature()
-	})
+	return slices.ContainsFunc(t.steps, func(s *Step) bool { return s.basis != nil && s.basis.Has(oid) })
 }
