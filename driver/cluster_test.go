@@ -294,6 +294,7 @@ func TestClusterCommitsASchemaChangeToWhatItRead(t *testing.T) {
 func TestClusterReaderNoticesATruncateElsewhere(t *testing.T) {
 	t.Parallel()
 	f := newCluster(t, doctorsSchema, "unskew_schema_check_interval", "1h")
+	f.wantValue(f.db, countOnCall, "2") // loads the table as it was
 	tx := f.begin(f.db)
 	f.wantValue(tx, readCounter, "0")
 	f.exec(f.plain, "UPDATE counters SET n = 1; TRUNCATE doctors")

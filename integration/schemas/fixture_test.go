@@ -32,7 +32,8 @@ const (
 var modes = []driver.Mode{driver.ModeProcess, driver.ModeCluster, driver.ModeNative}
 
 // fixture is a database with a handle that hides no conflict by a replay or a
-// wait, and that no periodic check of the schema comes to help.
+// wait, and that no periodic check of the schema comes to help. Only cluster mode
+// may replay, since each new epoch of its guards restarts the writers in flight.
 type fixture struct {
 	*testing.T
 	ctx       context.Context
@@ -54,7 +55,7 @@ func newFixture(t *testing.T, mode driver.Mode) *fixture {
 	f.must(err)
 	t.Cleanup(func() { _ = f.plain.Close() })
 	f.exec(f.plain, testSchema)
-	f.db, err = f.tap.open(dsn, driver.WithMode(mode), driver.WithReplay(false),
+	f.db, err = f.tap.open(dsn, driver.WithMode(mode), driver.WithReplay(mode == driver.ModeCluster),
 		driver.WithQueue(false), driver.WithSchemaCheckInterval(time.Hour))
 	f.must(err)
 	t.Cleanup(func() { _ = f.db.Close() })

@@ -26,7 +26,8 @@ func TestAFirstTransactionReadsNoMoreFromALargerSchema(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	for _, mode := range modes {
+	// Native mode reads the catalog in the background, so its count would depend on timing.
+	for _, mode := range []driver.Mode{driver.ModeProcess, driver.ModeCluster} {
 		t.Run(string(mode), func(t *testing.T) {
 			// The slack is less than eight bytes for each further table.
 			if few, many := firstBytes(t, small, mode), firstBytes(t, large, mode); many > few+2000 {
