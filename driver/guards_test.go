@@ -129,7 +129,7 @@ func TestOnlyTheLoginRoleNeedsTheGuards(t *testing.T) {
 	conn := f.conn(f.db)
 	me := f.value(conn, "SELECT current_user")
 	for _, c := range []struct{ steps, after string }{
-		{write + "; SET LOCAL ROLE ?", me},
+		{"SET LOCAL ROLE ?; " + write + "; RESET ROLE; SET LOCAL ROLE ?", me},
 		{"SET LOCAL ROLE ?; SELECT n FROM counters WHERE id = 2; " + write, me},
 		{"SELECT set_config('role', '?', true); " + write, me},
 		{"SET LOCAL SESSION AUTHORIZATION ?; " + write, me},
