@@ -36,18 +36,18 @@ type nativeDB interface {
 	Begin(context.Context) (pgx.Tx, error)
 }
 
-type opener func(config *pgxpool.Config, protected bool) (client, error)
+type opener func(config *pgxpool.Config, protected bool, options ...driver.Option) (client, error)
 
 type sqlClient struct {
 	db *sql.DB
 	tx *sql.Tx
 }
 
-func openSQL(config *pgxpool.Config, protected bool) (client, error) {
+func openSQL(config *pgxpool.Config, protected bool, options ...driver.Option) (client, error) {
 	connector := stdlib.GetConnector(*config.ConnConfig)
 	if protected {
 		var err error
-		if connector, err = driver.NewConnectorFromConfig(config.ConnConfig); err != nil {
+		if connector, err = driver.NewConnectorFromConfig(config.ConnConfig, options...); err != nil {
 			return nil, err
 		}
 	}
@@ -145,7 +145,7 @@ type poolClient struct {
 	tx pgx.Tx
 }
 
-func openPool(config *pgxpool.Config, protected bool) (client, error) {
+func openPool(config *pgxpool.Config, protected bool, options ...driver.Option) (client, error) {
 	config.MaxConns = 1
 	raw, err := pgxpool.NewWithConfig(context.Background(), config)
 	if err != nil {
@@ -153,7 +153,7 @@ func openPool(config *pgxpool.Config, protected bool) (client, error) {
 	}
 	c := &poolClient{raw: raw, pool: raw}
 	if protected {
-		c.pool, err = driver.WrapPool(raw)
+		c.pool, err = driver.WrapPool(raw, options...)
 	}
 	return c, err
 }

@@ -15,6 +15,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/unskew/unskew/driver"
+	"github.com/unskew/unskew/internal/pgserver"
 	"github.com/unskew/unskew/internal/pgtest"
 )
 
@@ -61,9 +63,10 @@ INSERT INTO items VALUES (1, 1, 'pen', 1.5, 1), (2, 1, 'ink', 7, 2), (3, 2, NULL
 // recorder writes down what one client sees.
 type recorder struct {
 	*testing.T
-	ctx    context.Context
-	client client
-	mode   pgx.QueryExecMode
+	ctx        context.Context
+	client     client
+	mode       pgx.QueryExecMode
+	protection driver.Mode
 	// plain is a second connection, which never goes through unskew.
 	plain *pgx.Conn
 	seen  []string
@@ -72,6 +75,17 @@ type recorder struct {
 // compare runs work on pgx and on unskew. Both use one database, so that object
 // identifiers are equal too.
 func compare(t *testing.T, extraSchema string, work func(*recorder)) {
+	compareIn(t, driver.ModeAuto, extraSchema, work)
+}
+
+func compareInEveryMode(t *testing.T, extraSchema string, work func(*recorder)) {
+	t.Parallel()
+	for _, mode := range []driver.Mode{driver.ModeProcess, driver.ModeCluster, driver.ModeNative} {
+		t.Run(string(mode), func(t *testing.T) { compareIn(t, mode, extraSchema, work) })
+	}
+}
+
+func compareIn(t *testing.T, protection driver.Mode, extraSchema string, work func(*recorder)) {
 	t.Parallel()
 	ctx, cancel := context.WithTimeout(t.Context(), 3*time.Minute)
 	defer cancel()
@@ -84,8 +98,13 @@ func compare(t *testing.T, extraSchema string, work func(*recorder)) {
 	if _, err := plain.Exec(ctx, schema+extraSchema+keepRowOrder); err != nil {
 		t.Fatal(err)
 	}
+	if protection == driver.ModeCluster {
+		if err := driver.InstallGuards(ctx, dsn); err != nil {
+			t.Fatal(err)
+		}
+	}
 	// An open handle saves each run from loading the catalog again.
-	keeper, err := sql.Open("unskew", dsn)
+	keeper, err := sql.Open("unskew", pgserver.WithParam(dsn, "unskew_mode", string(protection)))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -100,7 +119,7 @@ func compare(t *testing.T, extraSchema string, work func(*recorder)) {
 		} {
 			t.Run(fmt.Sprint(name, " ", mode), func(t *testing.T) {
 				record := func(protected bool) []string {
-					r := &recorder{T: t, ctx: ctx, mode: mode, plain: plain}
+					r := &recorder{T: t, ctx: ctx, mode: mode, protection: protection, plain: plain}
 					r.run(dsn, open, protected, work)
 					return r.seen
 				}
@@ -116,7 +135,7 @@ func (r *recorder) run(dsn string, open opener, protected bool, work func(*recor
 	r.must(err)
 	config.ConnConfig.DefaultQueryExecMode = r.mode
 	config.ConnConfig.OnNotice = func(_ *pgconn.PgConn, n *pgconn.Notice) { r.note("notice %+v", comparedFields(pgconn.PgError(*n))) }
-	r.client, err = open(config, protected)
+	r.client, err = open(config, protected, driver.WithMode(r.protection))
 	r.must(err)
 	defer r.client.close()
 	work(r)

@@ -1,6 +1,8 @@
 package engine
 
 import (
+	"strings"
+
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/internal/stmt"
@@ -75,6 +77,8 @@ func (s *Session) execute(c *command) error {
 	switch kind := c.statement.Kind; {
 	case kind == stmt.Commit || kind == stmt.Rollback:
 		return s.executeEnd(c)
+	case c.statement.EndsBlock:
+		return s.refuseTwoPhase(c)
 	case failed && kind != stmt.RollbackTo:
 		return errInFailed
 	case failed && s.tx.lost != nil:
@@ -92,8 +96,68 @@ func (s *Session) execute(c *command) error {
 		return errOutsideBlock("RELEASE SAVEPOINT")
 	case kind == stmt.RollbackTo:
 		return errOutsideBlock("ROLLBACK TO SAVEPOINT")
+	case c.statement.NeedsBlock && s.tx == nil && s.alone():
+		return s.launchBare(c, 0) // for the server to refuse
 	}
 	return s.launch(c)
+}
+
+// launchBare sends a statement that reads and writes no rows, in no transaction.
+func (s *Session) launchBare(c *command, traits stmt.Traits) error {
+	c.plan, c.traits = nil, traits
+	s.newFlight().addExecute(s.next, c, "", nil)
+	return s.takeOff()
+}
+
+// refusedOwnBlock reports whether a statement failed only because of the block
+// that the engine put round it. That can depend on the object, as with REINDEX of
+// a partitioned table.
+func (s *Session) refusedOwnBlock() bool {
+	f, tx := &s.flight, s.tx
+	if f.err.Code != codeActiveTransaction || f.err.Routine != "PreventInTransactionBlock" {
+		return false
+	}
+	if tx == nil || tx.explicit || f.failed.purpose != forCaller || s.next != tx.first || s.next < s.seen {
+		return false
+	}
+	// A script is a block to the server too, but the start of a pipeline is not.
+	c := &s.work[s.next]
+	if c.op != opExecute || c.simple && !s.alone() {
+		return false
+	}
+	// An error with a context comes from inside a routine, but REINDEX adds its own.
+	return f.err.Where == "" || strings.HasPrefix(strings.ToLower(c.statement.Shape), "reindex")
+}
+
+// leaveOwnBlock runs the command in hand again, as the caller sent it.
+func (s *Session) leaveOwnBlock() error {
+	s.flight.err = nil
+	s.out.discard()
+	if err := s.rollBack(); err != nil {
+		return err
+	}
+	c := &s.work[s.next]
+	unwrapped := *c.statement
+	if unwrapped.Kind != stmt.Unwrapped {
+		unwrapped.Kind, unwrapped.ChangesSchema = stmt.Unwrapped, true
+	}
+	c.statement = &unwrapped
+	return s.launchBare(c, traitsOfKind(c.statement))
+}
+
+// refuseTwoPhase answers PREPARE TRANSACTION as a server does that has it turned off.
+func (s *Session) refuseTwoPhase(c *command) error {
+	if s.tx != nil && s.tx.failed {
+		return s.executeEnd(c)
+	}
+	refusal := newRefusal(c.statement.Refusal)
+	if s.tx != nil {
+		s.tx.noteFailure(refusal)
+		if err := s.rollBack(); err != nil {
+			return err
+		}
+	}
+	return refusal
 }
 
 func (s *Session) executeBegin(c *command) error {

@@ -44,6 +44,7 @@ type request struct {
 	key            ownKey
 	hidden         []uint32 // the types of the hidden RETURNING columns
 	hiddenBinary   bool
+	query          bool // sent as a simple query
 }
 
 // flight is what is sent in one write and answered in one round trip.
@@ -57,8 +58,11 @@ type flight struct {
 	commits bool
 	// copies marks a flight that ends in COPY FROM STDIN, and so in no Sync.
 	copies bool
+	// pooled is set behind a pooler, which loses count if the server skips a simple query.
+	pooled bool
 
 	airborne bool
+	queries  int // simple queries under way, each with a ReadyForQuery of its own
 	answered int
 	// err is the server's error, or the engine's reason to discard the rest.
 	err *pgconn.PgError
@@ -79,7 +83,7 @@ func (s *Session) newFlight() *flight {
 	f := &s.flight
 	f.own, f.bytes, f.requests = &s.own, reuse(f.bytes), reuse(f.requests)
 	f.end, f.commits, f.copies, f.answered = s.next, false, false, 0
-	f.err, f.failed, f.row = nil, request{}, nil
+	f.err, f.failed, f.row, f.pooled = nil, request{}, nil, s.server.pooled
 	return f
 }
 
@@ -112,6 +116,10 @@ func (f *flight) addOwn(why purpose, sql string, args ...stmt.Datum) {
 // addExecute adds a statement of the caller's. If clause is not empty, it is
 // spliced in as a hidden RETURNING of columns with the given types.
 func (f *flight) addExecute(index int, c *command, clause string, types []uint32) {
+	if c.simple && c.statement.ProtocolMatters && !c.statement.CopiesIn && clause == "" && !f.pooled {
+		f.addQuery(index, c.statement.Text)
+		return
+	}
 	r := request{command: index, hidden: types}
 	text, results, name := c.statement.Text, c.results, ""
 	if clause != "" {
@@ -139,6 +147,20 @@ func (f *flight) addExecute(index int, c *command, clause string, types []uint32
 	}
 	f.bytes = wire.AppendRun(f.bytes, name, c.args, results, len(types), c.describe)
 	f.requests = append(f.requests, r)
+	f.end = index + 1
+}
+
+// addQuery adds a statement of the caller's as a simple query. The Parse before it
+// fails in an aborted transaction, so its answer tells whether the server runs the
+// query or skips it. It also fails if the text is several statements, of which one
+// could be a COMMIT.
+func (f *flight) addQuery(index int, text string) {
+	probe := "SELECT"
+	if strings.Contains(text, ";") {
+		probe = text
+	}
+	f.bytes = wire.AppendText(wire.AppendParse(f.bytes, "", probe, nil), wire.Query, text)
+	f.requests = append(f.requests, request{command: index, query: true})
 	f.end = index + 1
 }
 

@@ -78,13 +78,17 @@ func (s *Session) Write(p []byte) (int, error) {
 }
 
 func (s *Session) writeCopy(p []byte) (int, error) {
+	ends := false
+	for m, rest, err := wire.Cut(p); err == nil; m, rest, err = wire.Cut(rest) {
+		ends = m.Type() != wire.CopyData
+	}
 	in := &s.inbox
 	in.mu.Lock()
 	for in.copy == copyAwaited {
 		in.copyChanged.Wait()
 	}
 	state := in.copy
-	if p[0] != wire.CopyData && state != copyClosed {
+	if ends && state != copyClosed {
 		in.copy = copyEnded
 	}
 	in.mu.Unlock()
@@ -92,7 +96,7 @@ func (s *Session) writeCopy(p []byte) (int, error) {
 		return len(p), nil
 	}
 	n, err := s.Conn.Write(p)
-	if err == nil && state == copyOpen && p[0] != wire.CopyData {
+	if err == nil && state == copyOpen && ends {
 		// The statement was sent without its Sync, which a COPY would have ignored.
 		_, err = s.Conn.Write(wire.AppendEmpty(nil, wire.Sync))
 	}

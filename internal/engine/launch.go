@@ -128,10 +128,10 @@ func (s *Session) launchPreparation() error {
 		if c.op != opParse && c.op != opDescribe && c.op != opClose {
 			break
 		}
-		if tx := s.tx; tx != nil && c.op != opClose && (c.op != opParse || !endsTransaction(c.statement.Kind)) {
+		if tx := s.tx; tx != nil && c.op != opClose && (c.op != opParse || !endsTransaction(c.statement.Kind) && !c.statement.EndsBlock) {
 			// The server analyses a statement under the transaction's snapshot. Behind
 			// a pooler, only a transaction keeps a name on the connection that has it.
-			needsSnapshot := (tx.begun || s.server.pooled && tx.explicit && len(c.name) > 0) && !tx.snapshot && (c.op != opParse || takesSnapshot(c.statement.Kind))
+			needsSnapshot := (tx.begun || s.server.pooled && tx.explicit && len(c.name) > 0) && !tx.snapshot && s.analysesUnderSnapshot(f.end)
 			if len(f.requests) > 0 && (tx.failed || needsSnapshot) {
 				break
 			}
@@ -151,7 +151,7 @@ func (s *Session) launchPreparation() error {
 			}
 			f.bytes = wire.AppendParse(f.bytes, name, c.statement.Text, c.types)
 		case opDescribe:
-			f.bytes = wire.AppendDescribeStatement(f.bytes, name)
+			s.addDescribe(name)
 		default:
 			f.bytes = wire.AppendCloseStatement(f.bytes, name)
 		}

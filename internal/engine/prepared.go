@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 
@@ -126,6 +127,47 @@ func (s *Session) resolve(c *command) error {
 // one does not last, as the engine's own statements take its place.
 func (c *command) runsByName() bool {
 	return c.source != nil && c.source.name != "" && !c.source.closed
+}
+
+// parsedInFlight returns the statement that the flight being built parses last
+// under a name, or nil.
+func (s *Session) parsedInFlight(name string) *stmt.Statement {
+	for _, r := range slices.Backward(s.flight.requests) {
+		if r.purpose != forCaller {
+			break
+		}
+		if c := &s.work[r.command]; c.op == opParse && string(c.name) == name {
+			return c.statement
+		}
+	}
+	return nil
+}
+
+// analysesUnderSnapshot reports whether a Parse or Describe may take the snapshot.
+func (s *Session) analysesUnderSnapshot(i int) bool {
+	c := &s.work[i]
+	statement := c.statement
+	if c.op == opDescribe {
+		statement = s.parsedInFlight(string(c.name))
+		if p := s.prepared[string(c.name)]; statement == nil && p != nil {
+			statement = p.statement
+		}
+	}
+	return statement == nil || takesSnapshot(statement.Kind) && statement.Kind != stmt.SetTransaction && statement.Kind != stmt.Begin
+}
+
+// addDescribe adds a Describe of the caller's. Its unnamed statement is put back
+// first, as one of the engine's may have taken its place.
+func (s *Session) addDescribe(name string) {
+	f := &s.flight
+	if name == "" && s.parsedInFlight(name) == nil {
+		if p := s.prepared[name]; p != nil {
+			f.bytes = wire.AppendParse(f.bytes, name, p.statement.Text, p.types)
+		} else {
+			f.bytes = wire.AppendCloseStatement(f.bytes, name)
+		}
+	}
+	f.bytes = wire.AppendDescribeStatement(f.bytes, name)
 }
 
 // ownStatements names the statements that the engine prepares for itself.

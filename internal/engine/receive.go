@@ -21,12 +21,20 @@ func (s *Session) receive() error {
 		}
 		switch m.Type() {
 		case wire.ReadyForQuery:
+			if f.queries > 0 {
+				f.queries--
+				continue
+			}
 			f.airborne, s.link.status = false, m.Status()
 			return s.land()
 		case wire.ErrorResponse:
 			err = s.receiveError(m)
 		case wire.NoticeResponse:
-			if r := f.current(); r == nil || r.purpose != forCaller || !s.work[r.command].ran {
+			r := f.current()
+			if r != nil && r.query && !f.bound {
+				continue // the query will say it again
+			}
+			if r == nil || r.purpose != forCaller || !s.work[r.command].ran {
 				s.out.ready = append(s.out.ready, m...)
 			}
 		case wire.ParameterStatus:
@@ -82,7 +90,8 @@ func (s *Session) receiveError(m wire.Message) error {
 		}
 	}
 	f.answered = len(f.requests)
-	if f.copies && s.inbox.stopCopy() {
+	copies := f.copies
+	if f.copies = false; copies && s.inbox.stopCopy() { // once: after a query, a second error follows
 		return s.link.send(wire.AppendEmpty(nil, wire.Sync))
 	}
 	return nil
@@ -101,6 +110,11 @@ func (s *Session) receiveAnswer(m wire.Message) error {
 	c := &s.work[r.command]
 	if c.op != opExecute {
 		s.receivePreparation(r, c, m)
+		return nil
+	}
+	if m.Type() == wire.ParseComplete && r.query {
+		f.bound = true
+		f.queries++
 		return nil
 	}
 	if m.Type() == wire.ParseComplete && r.parses != "" {
@@ -169,6 +183,9 @@ func fieldsOf(row wire.Message) (fields [][]byte) {
 func (s *Session) receivePreparation(r *request, c *command, m wire.Message) {
 	switch m.Type() {
 	case wire.ParseComplete:
+		if c.op != opParse {
+			return
+		}
 		c.sent = true
 		s.remember(&prepared{name: string(c.name), statement: c.statement, types: c.types, backslashes: c.backslashes})
 	case wire.ParameterDescription:
@@ -214,7 +231,7 @@ func (s *Session) receiveResult(r *request, c *command, m wire.Message) {
 	case kind != wire.NoData || !c.simple:
 		held = append(held, m...)
 	}
-	if c.simple && m.Type() == wire.RowDescription && c.traits.Has(stmt.Writes) {
+	if c.simple && !r.query && m.Type() == wire.RowDescription && c.traits.Has(stmt.Writes) {
 		// In a simple query, the server describes a write's rows once it has succeeded.
 		held, f.columns = held[:start], append(f.columns, held[start:]...)
 	}
@@ -280,6 +297,8 @@ func (s *Session) stream(m wire.Message) error {
 func (s *Session) land() error {
 	f := &s.flight
 	switch {
+	case f.err != nil && s.refusedOwnBlock():
+		return s.leaveOwnBlock()
 	case f.err != nil:
 		return f.err
 	case f.answered < len(f.requests):

@@ -101,6 +101,14 @@ type Statement struct {
 	DiscardsSession bool
 	// CopiesIn marks COPY ... FROM STDIN.
 	CopiesIn bool
+	// EndsBlock marks PREPARE TRANSACTION, which ends its block even if it fails.
+	EndsBlock bool
+	// NeedsBlock marks DECLARE without HOLD, which fails outside a transaction block.
+	NeedsBlock bool
+	// ProtocolMatters marks a statement that the server may answer differently in
+	// a simple query: with the rows of a rule, in a cursor's format, or with an
+	// error for a parameter.
+	ProtocolMatters bool
 }
 
 // LiteralKind is the lexical class of a literal, which decides its type.

@@ -141,6 +141,10 @@ func classify(s *stmt.Statement, backslashEscapes bool) {
 		classifyReset(s, &c)
 	case "show", "listen", "unlisten", "notify", "checkpoint":
 		s.Kind = stmt.Setting
+	case "declare":
+		c.advance()
+		c.find("cursor")
+		s.NeedsBlock = c.take("for") || c.take("without", "hold")
 	case "lock":
 		s.Kind = stmt.Lock
 	case "copy":
@@ -197,6 +201,8 @@ func classifyEnd(s *stmt.Statement, c *cursor, verb string) {
 func classifyPrepare(s *stmt.Statement, c *cursor) {
 	if ahead := *c; ahead.take("transaction") && ahead.token.Kind == String {
 		refuse(s, refusalTwoPhase)
+		ahead.advance()
+		s.EndsBlock = ahead.done()
 	} else if name := c.name(); c.token.IsAny("as", "(") {
 		setNamed(s, stmt.Prepare, name)
 	}

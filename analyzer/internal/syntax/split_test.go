@@ -55,7 +55,7 @@ func TestStatementsEndOnlyAtTheirOwnSemicolon(t *testing.T) {
 func TestPositionsShapeAndLiterals(t *testing.T) {
 	got := Split("select 'é';; /*c*/ update t set a=-1,\n b = 'it''s' -- end\n", false)[1]
 	want := &stmt.Statement{
-		Text: " /*c*/ update t set a=-1,\n b = 'it''s' -- end\n", Offset: 12, End: 38,
+		Text: " /*c*/ update t set a=-1,\n b = 'it''s' -- end\n", Offset: 12, End: 38, ProtocolMatters: true,
 		Shape:    "update t set a=-?i, b = ?s",
 		Literals: []stmt.Literal{{Kind: stmt.Number, Value: "1", At: 23}, {Kind: stmt.String, Value: "it's", At: 31}},
 	}
@@ -108,9 +108,11 @@ var kinds = func() map[string]stmt.Statement {
 			`set transaction_isolation = e'read\40committed'|set session transaction isolation level serializable|`+
 			"set transaction_isolation from current")
 	add(stmt.Statement{Kind: stmt.SetTransaction, Tag: "RESET"}, "reset transaction_isolation|reset transaction isolation level")
-	add(stmt.Statement{Kind: stmt.Refused}, "prepare transaction 'x'|commit prepared $$x$$|rollback prepared 'x'|set local transaction snapshot 'x'|commit\x00")
-	add(stmt.Statement{Kind: stmt.Prepare, Name: "transaction"}, "prepare transaction as select 1|prepare transaction(int) as select $1")
-	add(stmt.Statement{Kind: stmt.Execute, Name: "p"}, "execute P|execute p(1)")
+	add(stmt.Statement{Kind: stmt.Refused, EndsBlock: true}, "prepare transaction 'x'")
+	add(stmt.Statement{NeedsBlock: true}, "declare c cursor for select 1|declare cursor scroll cursor without hold for select 1")
+	add(stmt.Statement{Kind: stmt.Refused}, "commit prepared $$x$$|rollback prepared 'x'|set local transaction snapshot 'x'|commit\x00")
+	add(stmt.Statement{Kind: stmt.Prepare, Name: "transaction"}, "prepare transaction as select 1|prepare transaction(int) as select 1")
+	add(stmt.Statement{Kind: stmt.Execute, Name: "p", ProtocolMatters: true}, "execute P|execute p(1)")
 	add(stmt.Statement{Kind: stmt.Deallocate}, "deallocate all|deallocate prepare all")
 	add(stmt.Statement{Kind: stmt.Deallocate, Name: "prepare"}, "deallocate prepare")
 	add(stmt.Statement{Kind: stmt.Setting}, "show all|listen a|notify a, 'b'|set transaction.x = 1|set local.role = 1|set local time zone 'UTC'|"+
@@ -130,7 +132,7 @@ var kinds = func() map[string]stmt.Statement {
 		`commit now|commit /*|"commit"|commit and|abort to a|begin read|begin, read only|begin read only,|start|savepoint select|`+
 			"set transaction|set transaction_read_only = o|set transaction_isolation = 'none'|set constraints all immediate|"+
 			"copy (select * from stdin) to stdout|copy t from 'f' where a is distinct from stdin|explain execute p|discard temp|"+
-			"cluster t|reindex table t|alter table t detach partition s.concurrently|refresh materialized view concurrently v")
+			"declare c cursor with hold for select 1|cluster t|reindex table t|alter table t detach partition s.concurrently|refresh materialized view concurrently v")
 	return cases
 }()
 
