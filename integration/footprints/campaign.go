@@ -7,12 +7,11 @@ import (
 	"io"
 	"io/fs"
 	"path/filepath"
-	"regexp"
 	"time"
 
 	"github.com/unskew/unskew/integration/footprints/internal/check"
 	"github.com/unskew/unskew/integration/footprints/internal/generate"
-	"github.com/unskew/unskew/integration/footprints/internal/regress"
+	"github.com/unskew/unskew/integration/internal/regress"
 )
 
 // campaign is one run of the checker over many scripts.
@@ -73,19 +72,11 @@ func (c *campaign) checkGenerated(ctx context.Context, seed uint64) (err error) 
 }
 
 func (c *campaign) checkRegressionFolder(ctx context.Context) error {
-	wanted, err := regexp.Compile(c.regressFiles)
+	paths, err := regress.Scripts(c.regressFolder, c.regressFiles)
 	if err != nil {
 		return err
 	}
-	paths, err := filepath.Glob(filepath.Join(c.regressFolder, "sql", "*.sql"))
-	if err != nil {
-		return err
-	}
-	if len(paths) == 0 {
-		return fmt.Errorf("%s has no sql/*.sql", c.regressFolder)
-	}
-	// From PostgreSQL 15, this script creates the tables that the others share.
-	shared, err := regress.Read(filepath.Join(c.regressFolder, "sql", "test_setup.sql"))
+	shared, err := regress.Read(filepath.Join(c.regressFolder, "sql", regress.Setup))
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
@@ -94,7 +85,7 @@ func (c *campaign) checkRegressionFolder(ctx context.Context) error {
 		setup = append(setup, s.SQL)
 	}
 	for _, path := range paths {
-		if wanted.MatchString(filepath.Base(path)) && !c.over() {
+		if !c.over() {
 			if err := c.checkRegressionScript(ctx, setup, path); err != nil {
 				return fmt.Errorf("%s: %w", path, err)
 			}
