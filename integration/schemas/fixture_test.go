@@ -39,6 +39,7 @@ type fixture struct {
 	ctx       context.Context
 	db, plain *sql.DB
 	tap       *tap
+	open      func(replay bool) *sql.DB
 }
 
 type querier interface {
@@ -55,10 +56,14 @@ func newFixture(t *testing.T, mode driver.Mode) *fixture {
 	f.must(err)
 	t.Cleanup(func() { _ = f.plain.Close() })
 	f.exec(f.plain, testSchema)
-	f.db, err = f.tap.open(dsn, driver.WithMode(mode), driver.WithReplay(mode == driver.ModeCluster),
-		driver.WithQueue(false), driver.WithSchemaCheckInterval(time.Hour))
-	f.must(err)
-	t.Cleanup(func() { _ = f.db.Close() })
+	f.open = func(replay bool) *sql.DB {
+		db, err := f.tap.open(dsn, driver.WithMode(mode), driver.WithReplay(replay),
+			driver.WithQueue(false), driver.WithSchemaCheckInterval(time.Hour))
+		f.must(err)
+		t.Cleanup(func() { _ = db.Close() })
+		return db
+	}
+	f.db = f.open(mode == driver.ModeCluster)
 	return f
 }
 

@@ -58,6 +58,7 @@ func TestMigrationsInDifferentSchemasBothCommit(t *testing.T) {
 
 func TestAMigrationInACycleIsStopped(t *testing.T) {
 	inEveryMode(t, func(f *fixture) {
+		f.db = f.open(false) // a replay would put the migration last, unnoticed
 		for name, statements := range map[string][]string{
 			"read before its DDL": {countOnCall, "CREATE TABLE a (n int)"},
 			"read after its DDL":  {"CREATE TABLE b (n int)", "INSERT INTO b " + countOnCall},
