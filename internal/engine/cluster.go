@@ -162,7 +162,7 @@ func (s *Session) guardPlanner() guard.Planner {
 	tx := s.tx
 	planner := guard.Planner{
 		Layout: s.db.guards.Layout(), Scope: s.server.login.lockScope(s.scope), Announces: tx.guarding.announces,
-		Slot: s.server.slot + tx.lessons.shift, ForUpdateOnly: s.engine.config.ForUpdateOnly,
+		Slot: s.server.slot + tx.lessons.shift, ForUpdateOnly: s.engine.config.ForUpdateOnly, Polled: s.db.polled.has,
 	}
 	if private := tx.schema.private; private != nil {
 		planner.Catalog = private.Peek(s.role)

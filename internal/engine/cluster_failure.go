@@ -15,7 +15,7 @@ import (
 // classifyGuarding is classify for the statements that addChecks adds.
 func (s *Session) classifyGuarding(e *pgconn.PgError, why purpose) (*pgconn.PgError, setback) {
 	tx, db := s.tx, s.db
-	layout, ofGuards := cmp.Or(tx.guarding.layout, db.guards.Layout()), strings.Contains(e.Message, "unskew") || strings.Contains(e.Message, " guard")
+	layout, ofGuards := cmp.Or(tx.guarding.layout, db.guards.Layout()), why == updatingGuards || namesGuards(e)
 	switch lost := isConflict(e) || e.Code == codeLockNotAvailable; {
 	case lost && why == updatingGuards:
 		return newConflict("a concurrent write under the same guard"), collision
@@ -44,6 +44,12 @@ func (s *Session) classifyGuarding(e *pgconn.PgError, why purpose) (*pgconn.PgEr
 		return errSchemaChanged, collision
 	}
 	return e, final
+}
+
+// namesGuards looks for the names of the guards' schema and table, which no language translates.
+func namesGuards(e *pgconn.PgError) bool {
+	names := strings.FieldsFunc(e.Message, isNotInName)
+	return slices.Contains(names, "unskew") || slices.Contains(names, "guard")
 }
 
 // collided cannot see who inserted the key, so it has the transaction run again.

@@ -22,6 +22,7 @@ type database struct {
 	auditor   *conflict.Certifier // observe mode's
 	findings  telemetry.Findings
 	updated   updatedColumns
+	polled    polledTables
 	guards    *guard.Store
 	control   *control.Conn
 	presence  *presence.Presence

@@ -15,6 +15,7 @@ const (
 	codeConnectionFailure    = "08006"
 	codeNotSupported         = "0A000"
 	codeInvalidText          = "22P02"
+	codeForeignKeyViolation  = "23503"
 	codeUniqueViolation      = "23505"
 	codeExclusionViolation   = "23P01"
 	codeActiveTransaction    = "25001"
@@ -30,6 +31,11 @@ const (
 	codeSyntax               = "42601"
 	codeNoSuchColumn         = "42703"
 	codeNoSuchTable          = "42P01"
+	codeDuplicateColumn      = "42701"
+	codeDuplicateObject      = "42710"
+	codeDuplicateFunction    = "42723"
+	codeDuplicateSchema      = "42P06"
+	codeDuplicateTable       = "42P07"
 	codePrerequisite         = "55000"
 	codeLockNotAvailable     = "55P03"
 	codeCanceled             = "57014"
@@ -112,6 +118,11 @@ func isFatal(e *pgconn.PgError) bool {
 		severity = e.Severity
 	}
 	return severity == "FATAL" || severity == "PANIC"
+}
+
+func isServerError(err error) bool {
+	_, ok := err.(*pgconn.PgError)
+	return ok
 }
 
 func isConflict(e *pgconn.PgError) bool {

@@ -78,7 +78,7 @@ func (s *Session) fail(e *pgconn.PgError) error {
 		return s.abandon(cmp.Or(tx.cause, e))
 	case kind == final:
 		return s.report(e)
-	case failed.purpose != forCaller:
+	case failed.purpose != forCaller, e == errStaleCheck, e == errSpinning:
 		return s.abandon(e)
 	}
 	// Only the statement failed, and a savepoint can still rescue the rest.
@@ -89,10 +89,16 @@ func (s *Session) fail(e *pgconn.PgError) error {
 // classify also returns the error as the caller is to see it.
 func (s *Session) classify(e *pgconn.PgError, c *command, failed request) (*pgconn.PgError, setback) {
 	tx := s.tx
+	_, cancelled := s.flight.watch.ended()
 	switch own := failed.purpose != forCaller; {
+	case cancelled && e.Code == codeCanceled:
+		tx.lessons.spins++
+		return errSpinning, collision
+	case e == errUnseenRow:
+		return e, collision
 	case e == errUnsafeSnapshot:
 		return e, falseStart
-	case e == errModeChanged, e == errEvicted, e == errLateKey:
+	case e == errModeChanged, e == errEvicted, e == errLateKey, e == errMisplacedUpgrade:
 		return e, falseStart
 	case s.forgoesWait(e, failed.purpose):
 		return newConflict("a wait for another process"), falseStart
@@ -103,7 +109,7 @@ func (s *Session) classify(e *pgconn.PgError, c *command, failed request) (*pgco
 		tx.lost = errModesChanged
 		return tx.lost, final
 	case failed.purpose == upgrading:
-		tx.lessons.upgrades = nil
+		tx.lessons.upgrade = nil
 		tx.lessons.losses++
 		if e.Code == codeLockNotAvailable || isConflict(e) || isSchemaError(e) {
 			return newConflict("concurrent update"), falseStart
@@ -129,6 +135,9 @@ func (s *Session) classify(e *pgconn.PgError, c *command, failed request) (*pgco
 	case (e.Code == codeUniqueViolation || e.Code == codeExclusionViolation) && tx.snapshot && tx.mode.collided(s, c, e):
 		return newConflict("a concurrent insert of a key that was read as absent"), lostConflict
 	}
+	if failed.purpose == forCaller || failed.purpose == committing {
+		return s.classifyStale(e, c)
+	}
 	return e, final
 }
 
@@ -142,15 +151,12 @@ func (s *Session) mayRerun(kind setback) bool {
 	if tx.unrepeatable || s.out.partlySeen || tx.reruns >= maxReruns {
 		return false
 	}
-	sawData := false
 	for i := tx.first; i < s.seen; i++ {
-		if c := &s.work[i]; c.ran {
-			if c.traits.Has(stmt.UnknownEffects | stmt.ExplicitLocks) {
-				return false
-			}
-			sawData = sawData || c.plan != nil
+		if c := &s.work[i]; c.ran && c.traits.Has(stmt.UnknownEffects|stmt.ExplicitLocks) {
+			return false
 		}
 	}
+	sawData := s.sawData()
 	if !sawData && (kind == falseStart || !tx.explicit) {
 		return true
 	}
@@ -158,15 +164,30 @@ func (s *Session) mayRerun(kind setback) bool {
 	return s.engine.config.Replay && (tx.record == nil || !sawData || kind != lostConflict)
 }
 
+// sawData reports whether the caller has had an answer that a replay must match.
+func (s *Session) sawData() bool {
+	for i := s.tx.first; i < s.seen; i++ {
+		if c := &s.work[i]; c.ran && c.plan != nil {
+			return true
+		}
+	}
+	return false
+}
+
 // rerun takes the transaction back to its first command.
 func (s *Session) rerun(cause *pgconn.PgError, kind setback) error {
-	tx := s.tx
+	tx, hidden := s.tx, s.hiddenInRun()
 	if cause == errLateKey && s.ticket.Ready() && !tx.traits.Has(scopeChanges) && tx.carry.held == nil {
 		// With nothing to wait for, ROLLBACK can go in the same flight as the replay.
 		s.endRun(false)
 		tx.carry.chained = true
 	} else if err := s.rollBackRun(); err != nil {
 		return err
+	}
+	if left, err := s.leftEffects(hidden); err != nil {
+		return err
+	} else if left {
+		return s.abandon(cause)
 	}
 	tx.cause = cause
 	if cause != errUnsafeSnapshot {

@@ -61,6 +61,7 @@ type flight struct {
 	// pooled is set behind a pooler, which loses count if the server skips a simple query.
 	pooled bool
 
+	watch    *spinWatch
 	airborne bool
 	queries  int // simple queries under way, each with a ReadyForQuery of its own
 	answered int
@@ -165,6 +166,9 @@ func (f *flight) addQuery(index int, text string) {
 }
 
 func (s *Session) takeOff() error {
+	if err := s.beforeSend(); err != nil {
+		return err
+	}
 	f := &s.flight
 	switch {
 	case f.copies:

@@ -25,6 +25,9 @@ func (s *Session) launch(c *command) error {
 	if err := s.tx.doom(); err != nil {
 		return err
 	}
+	if err := s.checkDuplicate(c); err != nil {
+		return err
+	}
 	if s.tx.snapshot && s.isLate(c, s.next >= s.seen) {
 		return errLateKey
 	}

@@ -29,9 +29,10 @@ type lessons struct {
 	wrote     bool
 	duration  time.Duration
 	keys      []queue.Key
-	// upgrades are the reads that were overwritten. The next run locks their rows
-	// first, so that short writers wait for it instead of starving it.
-	upgrades []conflict.Access
+	upgrade   *upgrade
+	doubts    doubts
+	// spins counts the runs that were cancelled for looping.
+	spins int
 	// evicted is set once locks taken for its sake have held others up for too
 	// long, and impatient once it has waited too long for another process.
 	evicted, impatient bool
@@ -53,18 +54,15 @@ type loss struct {
 	readsHold bool
 	footprint conflict.Footprint
 	blames    []queue.Blame
+	upgrade   *upgrade
 }
 
 // study works out what the run lost over.
 func (s *Session) study(e *pgconn.PgError, c *command, failed request) (l loss) {
 	tx, f := s.tx, &l.footprint
-	var changed []conflict.Access // the reads of the statements that wrote
 	for i := max(tx.first, s.next-maxCommandsStudied); i < s.next; i++ {
 		if earlier := &s.work[i]; earlier.ran && earlier.plan != nil {
-			from := len(f.Reads)
-			if s.addIntent(f, earlier); earlier.traits.Has(stmt.Writes) {
-				changed = append(changed, f.Reads[from:]...)
-			}
+			s.addIntent(f, earlier)
 		}
 	}
 	reads, writes := len(f.Reads), len(f.Writes)
@@ -91,8 +89,7 @@ func (s *Session) study(e *pgconn.PgError, c *command, failed request) (l loss) 
 			l.blames = nil // the keys just armed may be cure enough
 		}
 	case len(f.Writes) > writes && !isServerVerdict(e):
-		// Locking the last rows alone would reverse the program's order of locks, and deadlock.
-		tx.upgrades, l.bothWrote, l.readsHold = slices.Concat(f.Reads[reads:], changed), true, true
+		l.upgrade, l.bothWrote, l.readsHold = s.upgradeFor(c), true, true
 		for _, write := range f.Writes[writes:] {
 			guess(write, write)
 			l.readsHold = l.readsHold && !slices.ContainsFunc(f.Reads[:reads], write.Overlaps)
@@ -161,9 +158,7 @@ func (s *Session) learn(l *loss, failed request) {
 		tx.lessons.duration = max(tx.lessons.duration, time.Since(tx.started))
 	}
 	if tx.traits.Has(stmt.Writes) {
-		tx.lessons.wrote = true
-		all := slices.Concat(tx.upgrades, tx.lessons.upgrades)
-		tx.lessons.upgrades = all[:min(len(all), maxUpgrades)]
+		tx.lessons.wrote, tx.lessons.upgrade = true, l.upgrade
 	}
 	if tx.place.taken {
 		tx.lessons.keys = s.db.queue.Lost(&s.ticket, &l.footprint, l.blames)

@@ -1,7 +1,7 @@
 package engine
 
 import (
-	"strings"
+	"strconv"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -42,6 +42,9 @@ const (
 // addWaits has the run wait for other processes, and returns what to add to its fence.
 // It follows a BEGIN that nothing else has followed yet, since waiting takes a snapshot.
 func (s *Session) addWaits() (fenceColumn string) {
+	if s.locksSession {
+		return "" // whoever it would wait for may be waiting for that lock
+	}
 	tx, l := s.tx, &s.tx.lessons
 	takesPart := tx.place.taken && tx.term != nil && tx.term.Mode == presence.Native && !s.deniedPriority
 	if takesPart && l.losses >= max(lossesBeforePriority, l.nextPriority) && l.duration <= maxPriorityRun {
@@ -57,11 +60,25 @@ func (s *Session) addWaits() (fenceColumn string) {
 	return ""
 }
 
+// outlastedTimeout tells statement_timeout from a request to cancel. Their errors
+// differ only in their words, which depend on lc_messages. The run is lost either way.
+func (s *Session) outlastedTimeout() bool {
+	waited := time.Since(s.tx.started)
+	f := s.newFlight()
+	f.addOwn(asking, "ROLLBACK AND CHAIN")
+	f.addOwn(asking, "SELECT setting FROM pg_catalog.pg_settings WHERE name OPERATOR(pg_catalog.=) 'statement_timeout'")
+	if err := s.exchange(); err != nil || len(f.row) == 0 {
+		return isServerError(err) // a timeout so short that even this met it
+	}
+	limit, _ := strconv.Atoi(string(f.row[0]))
+	return limit > 0 && waited >= time.Duration(limit)*time.Millisecond
+}
+
 // forgoesWait reports whether e came of a wait that the caller did not ask for,
 // and if so has the next run do without it.
 func (s *Session) forgoesWait(e *pgconn.PgError, why purpose) bool {
 	l, gaveWay := &s.tx.lessons, why == fencing && s.tx.givesWay
-	timedOut := e.Code == codeCanceled && strings.Contains(e.Message, "statement timeout")
+	timedOut := e.Code == codeCanceled && (gaveWay || why == queueing || why == awaitingPriority) && s.outlastedTimeout()
 	tooLong := timedOut || e.Code == codeLockNotAvailable || isConflict(e)
 	switch {
 	case why == queueing && tooLong, gaveWay && timedOut:

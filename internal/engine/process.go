@@ -93,9 +93,6 @@ func (processMode) certify(s *Session) error {
 			return nil
 		}
 	}
-	for _, edge := range overwritten {
-		tx.upgrades = append(tx.upgrades, edge.Read)
-	}
 	switch tx.refusal = found; causeOfRefusal(found) {
 	case telemetry.StaleProbe:
 		return newConflict("a concurrent change to a key that a constraint checked")

@@ -25,6 +25,7 @@ func (s *Session) receive() error {
 				f.queries--
 				continue
 			}
+			f.watch.stop()
 			f.airborne, s.link.status = false, m.Status()
 			return s.land()
 		case wire.ErrorResponse:
@@ -148,7 +149,9 @@ func (s *Session) receiveOwn(r *request, m wire.Message) {
 			s.own.add(r.key, r.parses)
 		}
 	case wire.DataRow:
-		if r.purpose == readingEpoch {
+		if r.purpose == fencing {
+			s.tx.serverSnapshot = snapshotIn(m)
+		} else if r.purpose == readingEpoch {
 			body := wire.Cursor{Rest: m.Body()}
 			body.Uint16()
 			s.tx.guarding.epoch, _ = strconv.ParseInt(string(body.Field()), 10, 64)

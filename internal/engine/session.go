@@ -71,6 +71,8 @@ type Session struct {
 	armed       map[*analyzer.Plan]bool // the first statements whose keys need no arming
 	// deniedPriority is set if the role may not call the functions that priority needs.
 	deniedPriority bool
+	// locksSession is set once the caller may have taken a session advisory lock.
+	locksSession bool
 }
 
 func newSession(e *Engine, db *database, server server, conn *pgconn.HijackedConn) *Session {

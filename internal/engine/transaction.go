@@ -77,8 +77,11 @@ type run struct {
 	// modesInDoubt is set until the server has confirmed its isolation level and READ ONLY.
 	modesInDoubt bool
 	guarding     guarding
-	// upgrades are the reads to lock if this run is lost.
-	upgrades []conflict.Access
+	// upgraded is set until the program itself locks that row.
+	upgraded *upgrade
+	// serverSnapshot is known only if the run may write.
+	serverSnapshot serverSnapshot
+	duplicate      *duplicate
 	// refusal is the certifier's.
 	refusal *conflict.Conflict
 	tally   tally
@@ -194,6 +197,9 @@ func (s *Session) takeSnapshot(c *command) error {
 		return err
 	}
 	tx.started, tx.schema.witness.Since = time.Now(), s.db.schema.Now()
+	if !tx.readOnly && (tx.explicit || c == nil || c.traits.Has(stmt.Writes) || !s.alone()) {
+		fenceColumn += snapshotColumn
+	}
 	s.addCarriedLocks()
 	switch {
 	case tx.term != nil:

@@ -48,6 +48,8 @@ type Planner struct {
 	Announces bool
 	// Updated, if not nil, guesses the columns that writers update in a table.
 	Updated func(conflict.TableID) conflict.Columns
+	// Polled, if not nil, tells the tables where a row lock could fail someone's NOWAIT or SKIP LOCKED.
+	Polled func(conflict.TableID) bool
 
 	rows    []rowGroup
 	locks   []int32
@@ -105,6 +107,15 @@ func (p *Planner) Plan(w Work) Commit {
 	}
 	c.Wanted = p.wanted
 	return c
+}
+
+// GuardsOf returns the FROM and WHERE of the guards that a commit would lock for
+// these accesses, if it locked no rows. Like Plan, it uses the Planner up.
+func (p *Planner) GuardsOf(accesses []conflict.Access) Statement {
+	for _, a := range accesses {
+		p.read(a, false)
+	}
+	return Statement{"unskew.guard WHERE " + among("$1"), []stmt.Datum{arrayDatum(p.locks)}}
 }
 
 func (p *Planner) updates(writes []conflict.Access) []int32 {
@@ -197,7 +208,7 @@ func (p *Planner) lockRows(c *Commit, g rowGroup, changes []Change) {
 		return
 	}
 	var rows Statement
-	ok := !p.guardIsFiner(g.key)
+	ok := (p.Polled == nil || !p.Polled(g.key.Table)) && !p.guardIsFiner(g.key)
 	if ok {
 		rows, ok = p.rowsQuery(g.key, tuples)
 	}
@@ -231,6 +242,16 @@ func (p *Planner) guardIsFiner(key Key) bool {
 		return false
 	}
 	return true
+}
+
+// IsOneRow reports whether a is confined to one value of a unique key.
+func IsOneRow(cat *catalog.Snapshot, a conflict.Access) bool {
+	if cat == nil || len(a.Region) == 0 {
+		return false
+	}
+	key := uniqueKey(cat, cat.Table(a.Table), a.Region[0])
+	tuples, ok := tuplesOf(a.Region, key)
+	return key != nil && ok && len(distinct(tuples)) == 1
 }
 
 func hasNull(tuples []tuple) bool {

@@ -1,0 +1,318 @@
+package engine
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/catalog"
+	"github.com/unskew/unskew/internal/rowlock"
+	"github.com/unskew/unskew/internal/stmt"
+)
+
+// Constraints and the system catalogs see past the snapshot, and queries do not. So
+// code that is right at READ COMMITTED can get an error, or miss the row that caused
+// one, only because its snapshot is old. That is a conflict.
+
+// staleness is how sure it is that a newer snapshot would make a difference.
+type staleness uint8
+
+const (
+	notStale staleness = iota
+	maybeStale
+	surelyStale
+)
+
+const (
+	// maxGuesses bounds the runs that are spent on errors which were only maybeStale.
+	maxGuesses = 3
+	maxDoubts  = 64
+	// maxLookups bounds the queries that one error costs.
+	maxLookups = 8
+)
+
+var (
+	errStaleCheck = newConflict("a concurrent change to what a failed statement checked")
+	errUnseenRow  = newConflict("a concurrent insert of a key that its snapshot cannot see")
+)
+
+// doubts is the errors that a transaction has run again for. One that comes back is genuine.
+type doubts struct {
+	errors  []string
+	guesses int
+}
+
+func identityOf(e *pgconn.PgError) string { return e.Code + e.Message + e.Detail }
+
+func (d *doubts) settled(e *pgconn.PgError) bool {
+	return len(d.errors) >= maxDoubts || slices.Contains(d.errors, identityOf(e))
+}
+
+// admit reports whether e is worth another run, and if so counts it.
+func (d *doubts) admit(e *pgconn.PgError, how staleness) bool {
+	if how == notStale || how == maybeStale && d.guesses >= maxGuesses {
+		return false
+	}
+	if d.errors = append(d.errors, identityOf(e)); how == maybeStale {
+		d.guesses++
+	}
+	return true
+}
+
+// duplicate is a unique or exclusion violation that a savepoint lets the caller outlive.
+type duplicate struct {
+	err    *pgconn.PgError
+	probes []conflict.Access
+	// repeats counts how often in a row the run has had it. checked is set once
+	// the snapshot has been searched for its row.
+	repeats int
+	checked bool
+}
+
+// namesByCode has the catalogs, and their columns, that hold the name which an error says is taken.
+var namesByCode = map[string][]string{
+	codeDuplicateTable:    {"pg_class relname"},
+	codeDuplicateColumn:   {"pg_attribute attname"},
+	codeDuplicateSchema:   {"pg_namespace nspname"},
+	codeDuplicateFunction: {"pg_proc proname"},
+	codeDuplicateObject: {
+		"pg_type typname", "pg_constraint conname", "pg_trigger tgname", "pg_policy polname", "pg_enum enumlabel",
+		"pg_extension extname", "pg_rewrite rulename", "pg_statistic_ext stxname", "pg_collation collname", "pg_publication pubname",
+	},
+}
+
+// classifyStale is classify for an error that is no conflict on its face.
+func (s *Session) classifyStale(e *pgconn.PgError, c *command) (*pgconn.PgError, setback) {
+	tx := s.tx
+	if tx.serverSnapshot == "" || tx.term == nil || e.Routine == "exec_stmt_raise" {
+		return e, final
+	}
+	clash := (e.Code == codeUniqueViolation || e.Code == codeExclusionViolation) && e.SchemaName != "pg_catalog"
+	if clash && tx.footprint.InSavepoint() {
+		if tx.duplicate == nil || identityOf(tx.duplicate.err) != identityOf(e) {
+			tx.duplicate = &duplicate{err: e, probes: s.probesBehind(e, c)}
+		}
+		tx.duplicate.repeats++
+		tx.duplicate.checked = false
+	}
+	// A lone plain statement has the snapshot that it would have at any level.
+	lone := !tx.explicit && s.next == tx.first && !c.traits.Has(stmt.Expands|stmt.UnknownEffects|stmt.ExplicitLocks|stmt.ChangesSchema)
+	if lone || s.next < s.seen || tx.lessons.doubts.settled(e) {
+		return e, final
+	}
+	retried, replays := tx.record != nil, s.mayRerun(collision)
+	how := notStale
+	switch {
+	case clash && (retried || replays):
+		how = s.clashStaleness(e, c)
+	case clash:
+	case e.Code == codeForeignKeyViolation:
+		how = s.referenceStaleness(e, c)
+	case e.Code == codeUniqueViolation:
+		how = surelyStale // only a race gets past the server's own check of a name
+	case namesByCode[e.Code] != nil:
+		how = s.nameStaleness(e)
+	case retried && c.traits.Has(schemaChanges) && tx.traits.Has(stmt.ExplicitLocks|stmt.Unrepeatable) && isObjectError(e):
+		// The holder of the lock that it waited for may have made this very change.
+		how = s.ifAnyCommit()
+	}
+	// A guess must not cost the caller its error, or what a savepoint would have kept.
+	harmless := replays && !tx.footprint.InSavepoint()
+	switch {
+	case how == maybeStale && !retried && !harmless, !tx.lessons.doubts.admit(e, how):
+		return e, final
+	case how == maybeStale && !retried:
+		return e, collision // it is reported as it is, should the replay differ
+	}
+	return errStaleCheck, collision
+}
+
+func isObjectError(e *pgconn.PgError) bool {
+	return strings.HasPrefix(e.Code, "42") && e.Code != codeSyntax && e.Code != codeNoPrivilege || e.Code == codeNoSuchSchema
+}
+
+// footprintBefore is that of the statements before the one in hand, in any mode.
+func (s *Session) footprintBefore() (f conflict.Footprint) {
+	for i := max(s.tx.first, s.next-maxCommandsStudied); i < s.next; i++ {
+		if c := &s.work[i]; c.ran && c.plan != nil {
+			s.footprintOf(&f, c, stmt.Outcome{})
+		}
+	}
+	return f
+}
+
+// checkedBy is the footprint of c, or of all that came before if c only runs deferred checks.
+func (s *Session) checkedBy(c *command) (f conflict.Footprint) {
+	if c.op == opExecute && c.plan != nil {
+		s.footprintOf(&f, c, stmt.Outcome{})
+	}
+	if len(f.Probes) == 0 {
+		return s.footprintBefore()
+	}
+	return f
+}
+
+// probesBehind returns the checks that may have raised a unique or exclusion violation.
+func (s *Session) probesBehind(e *pgconn.PgError, c *command) []conflict.Access {
+	cat := s.peek()
+	return slices.DeleteFunc(s.checkedBy(c).Probes, func(probe conflict.Access) bool {
+		return ofDrawnKey(probe) || probe.Table != conflict.AllTables && !isNamedBy(e, cat, probe.Table)
+	})
+}
+
+func isNamedBy(e *pgconn.PgError, cat *catalog.Snapshot, table conflict.TableID) bool {
+	return cat == nil || slices.ContainsFunc(cat.Family(table), func(r *catalog.Relation) bool {
+		return r.Name == e.TableName && r.Schema == e.SchemaName
+	})
+}
+
+func isParentIn(e *pgconn.PgError, cat *catalog.Snapshot, table conflict.TableID) bool {
+	return cat != nil && slices.ContainsFunc(cat.Family(table), func(r *catalog.Relation) bool {
+		return slices.ContainsFunc(r.ReferencedBy, func(key *catalog.ForeignKey) bool { return key.Name == e.ConstraintName })
+	})
+}
+
+// lookAt counts the rows of each access as they are now, and returns the worst that
+// judge makes of those which have recent ones.
+func (s *Session) lookAt(accesses []conflict.Access, judge func(conflict.Access, rowlock.Rows, census) staleness) (how staleness) {
+	cat := s.peek()
+	for i, access := range accesses {
+		rows, ok := rowlock.Select(cat, s.scope, access)
+		var now census
+		if ok = ok && i < maxLookups; ok {
+			now, ok = s.countNow(rows)
+		}
+		if !ok {
+			return max(how, s.ifAnyCommit())
+		}
+		if now.recent > 0 {
+			how = max(how, judge(access, rows, now))
+		}
+	}
+	return how
+}
+
+func (s *Session) countNow(rows rowlock.Rows) (census, bool) {
+	w, since, answer := witness{s.db.control}, s.tx.serverSnapshot, make(chan census, 1)
+	_ = s.await(func() {
+		if now, err := w.count(rows, since); err == nil {
+			answer <- now
+		}
+	})
+	if len(answer) == 0 {
+		return census{}, false
+	}
+	return <-answer, true
+}
+
+func (s *Session) ifAnyCommit() staleness {
+	w, since, some := witness{s.db.control}, s.tx.serverSnapshot, make(chan bool, 1)
+	if _ = s.await(func() { some <- w.anyCommit(since) }); len(some) > 0 && <-some {
+		return maybeStale
+	}
+	return notStale
+}
+
+// clashStaleness judges a duplicate key. A blind insert would get it at any level,
+// so it counts only if the run had looked for the key.
+func (s *Session) clashStaleness(e *pgconn.PgError, c *command) staleness {
+	reads := s.footprintBefore().Reads
+	if c.traits.Has(stmt.Expands | stmt.UnknownEffects) {
+		reads = append(reads, s.checkedBy(c).Reads...)
+	}
+	probes := slices.DeleteFunc(s.probesBehind(e, c), func(probe conflict.Access) bool { return !slices.ContainsFunc(reads, probe.Overlaps) })
+	return s.lookAt(probes, func(_ conflict.Access, rows rowlock.Rows, now census) staleness {
+		if rows.Keys > 0 && now.unseen > 0 && s.tx.record != nil {
+			return surelyStale
+		}
+		return maybeStale // the row may only have been updated
+	})
+}
+
+// referenceStaleness judges a parent that was not found, or a child that was.
+func (s *Session) referenceStaleness(e *pgconn.PgError, c *command) staleness {
+	cat, f := s.peek(), s.checkedBy(c)
+	isParent := func(a conflict.Access) bool { return isParentIn(e, cat, a.Table) }
+	removes := slices.ContainsFunc(f.Writes, isParent)
+	probes := slices.DeleteFunc(f.Probes, func(probe conflict.Access) bool {
+		return probe.Table != conflict.AllTables && !isParent(probe) && (!removes || !isNamedBy(e, cat, probe.Table))
+	})
+	return s.lookAt(probes, func(probe conflict.Access, rows rowlock.Rows, now census) staleness {
+		switch {
+		case rows.Keys == 0:
+		case isParent(probe) && !removes && now.rows < rows.Keys:
+			return notStale // one is still missing
+		case isParent(probe) && !removes:
+			return surelyStale
+		case now.unseen == now.rows && slices.ContainsFunc(s.footprintBefore().Reads, probe.Overlaps):
+			return surelyStale // it had looked for children, and these were not there
+		}
+		return maybeStale
+	})
+}
+
+// nameStaleness looks for a new object whose name is in the message, in whatever language.
+func (s *Session) nameStaleness(e *pgconn.PgError) (how staleness) {
+	xmin, _, _ := s.tx.serverSnapshot.parts()
+	var parts []string
+	for _, place := range namesByCode[e.Code] {
+		table, column, _ := strings.Cut(place, " ")
+		parts = append(parts, "SELECT xmin, "+column+" FROM pg_catalog."+table)
+	}
+	now, ok := s.countNow(rowlock.Rows{
+		From: "(" + strings.Join(parts, " UNION ALL ") + ") o(xmin, name) WHERE " + writtenSince(xmin) +
+			` AND $1 ~ ('(^|\W)' || pg_catalog.regexp_replace(name, '\W', '.', 'g') || '(\W|$)')`,
+		Args: []stmt.Datum{{Bytes: []byte(e.Message)}},
+	})
+	switch {
+	case !ok:
+		return s.ifAnyCommit()
+	case now.unseen > 0:
+		return surelyStale
+	case now.recent > 0:
+		return maybeStale
+	}
+	return notStale
+}
+
+// checkDuplicate stops c from looking for the row behind a duplicate key in a
+// snapshot that lacks it. A caller that never looks is left alone.
+func (s *Session) checkDuplicate(c *command) error {
+	tx := s.tx
+	d := tx.duplicate
+	if d == nil || d.checked || tx.failed || c.plan == nil || s.next < s.seen {
+		return nil
+	}
+	var own conflict.Footprint
+	s.footprintOf(&own, c, stmt.Outcome{})
+	if !slices.ContainsFunc(own.Reads, func(read conflict.Access) bool { return slices.ContainsFunc(d.probes, read.Overlaps) }) {
+		return nil
+	}
+	d.checked = true
+	var failure error
+	how := s.lookAt(d.probes, func(_ conflict.Access, rows rowlock.Rows, now census) staleness {
+		switch {
+		case rows.Keys > 0 && rows.Readable && failure == nil:
+			var row [][]byte
+			if row, failure = s.ask("SELECT pg_catalog.count(*) FROM "+rows.From, rows.Args...); failure == nil && numberOf(row[0]) < now.rows {
+				return surelyStale
+			}
+			return notStale
+		case now.unseen > 0 && (d.repeats > 1 || !tx.lessons.doubts.settled(d.err)):
+			return surelyStale
+		}
+		return maybeStale
+	})
+	if failure != nil {
+		return failure
+	}
+	// To meet one duplicate again and again, and look for it each time, is to wait for its row.
+	const loopingAt = 8
+	guess := how == maybeStale && tx.record != nil && !tx.lessons.doubts.settled(d.err)
+	if (how == surelyStale || guess) && tx.lessons.doubts.admit(d.err, how) || how == maybeStale && d.repeats >= loopingAt {
+		return errUnseenRow
+	}
+	return nil
+}
