@@ -213,17 +213,14 @@ func TestDuplicateOfAKeyReadAsAbsentIsAConflict(t *testing.T) {
 	f.must(tx.Rollback())
 }
 
-func TestRetriedLoserLocksTheRowsItRead(t *testing.T) {
+func TestRetriedLoserLocksTheRowItWritesFirst(t *testing.T) {
 	f := newFixture(t, doctorsSchema)
 	var locked []bool
 	f.must(retry.Tx(t.Context(), f.db, nil, func(tx *sql.Tx) error {
-		f.value(tx, countOnCall)
-		locked = append(locked, code(f.try(f.plain, "SELECT FROM doctors WHERE name = 'ann' FOR UPDATE NOWAIT")) == "55P03")
+		f.value(tx, readCounter)
+		locked = append(locked, code(f.try(f.plain, readCounter+" FOR UPDATE NOWAIT")) == "55P03")
 		if len(locked) == 1 {
-			rival := f.begin(f.db)
-			f.value(rival, "SELECT n FROM counters WHERE id = 1")
-			f.exec(rival, takeOff, "bob")
-			f.must(rival.Commit())
+			f.exec(f.db, increment, 1)
 		}
 		return f.try(tx, increment, 1)
 	}))
@@ -239,14 +236,14 @@ func TestRetriedLoserKeepsItsOrderOfLocks(t *testing.T) {
 	var locked []bool
 	f.must(retry.Tx(t.Context(), f.db, nil, func(tx *sql.Tx) error {
 		f.value(tx, "SELECT n FROM counters WHERE id = 1")
-		locked = append(locked, code(f.try(f.plain, "SELECT FROM doctors WHERE name = 'ann' FOR UPDATE NOWAIT")) == "55P03")
+		locked = append(locked, code(f.try(f.plain, readCounter+" FOR UPDATE NOWAIT")) == "55P03")
 		if len(locked) == 1 {
 			f.exec(f.db, increment, 1)
 		}
 		f.exec(tx, takeOff, "ann")
 		return f.try(tx, increment, 1)
 	}))
-	if fmt.Sprint(locked) != "[false true]" {
-		t.Fatalf("the row written first was locked in these runs: %v", locked)
+	if fmt.Sprint(locked) != "[false false]" {
+		t.Fatalf("the row written last was locked in these runs: %v", locked)
 	}
 }

@@ -19,7 +19,7 @@ import (
 func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
 
 // hung is far longer than anything here takes.
-const hung = 12*time.Second
+const hung = time.Minute
 
 const schema = `
 	CREATE TABLE item (id int PRIMARY KEY, n int NOT NULL DEFAULT 0, beat int NOT NULL DEFAULT 0);

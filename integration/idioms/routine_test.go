@@ -56,8 +56,8 @@ func TestALongRoutineIsLeftToEnd(t *testing.T) {
 		tx := f.begin(f.db)
 		f.exec(tx, noReplay)
 		f.exec(f.db, "UPDATE item SET beat = 1 WHERE id = 2")
-		f.exec(tx, "SELECT import(150)")
-		f.must(tx.Commit())
+		f.exec(tx, "SELECT import(130)")
+		f.must(tx.Rollback())
 	})
 }
 

@@ -173,7 +173,7 @@ func TestGenuineErrorsComeBackAsThemselves(t *testing.T) {
 		// The snapshot has the row, if not its latest version.
 		tx := f.begin(f.db)
 		f.exec(tx, noReplay)
-		f.exec(f.db, "UPDATE tag SET uses = 1")
+		f.exec(f.plain, "UPDATE tag SET uses = 1")
 		f.wantCode(f.script(tx, "SAVEPOINT s", "INSERT INTO tag (name) VALUES ('go')"), "23505")
 		f.exec(tx, "ROLLBACK TO s")
 		f.want(1, tx, "SELECT id FROM tag WHERE name = 'go'")

@@ -16,7 +16,7 @@ const (
 	evictionPause = 100 * time.Millisecond
 )
 
-var errEvicted = newConflict("a wait by another transaction for this one's upgraded reads")
+var errEvicted = newConflict("a wait by another transaction for locks that unskew took for this one")
 
 // boundHold ends the run if the locks taken for its sake keep someone waiting for
 // too long. Its goroutine may be the one that waits, on a second connection,
