@@ -177,6 +177,6 @@ func TestGenuineErrorsComeBackAsThemselves(t *testing.T) {
 		f.wantCode(f.script(tx, "SAVEPOINT s", "INSERT INTO tag (name) VALUES ('go')"), "23505")
 		f.exec(tx, "ROLLBACK TO s")
 		f.want(1, tx, "SELECT id FROM tag WHERE name = 'go'")
-		f.must(tx.Commit())
+		f.must(tx.Rollback())
 	})
 }
