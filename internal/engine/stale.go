@@ -168,10 +168,21 @@ func isNamedBy(e *pgconn.PgError, cat *catalog.Snapshot, table conflict.TableID)
 	})
 }
 
-func isParentIn(e *pgconn.PgError, cat *catalog.Snapshot, table conflict.TableID) bool {
-	return cat != nil && slices.ContainsFunc(cat.Family(table), func(r *catalog.Relation) bool {
-		return slices.ContainsFunc(r.ReferencedBy, func(key *catalog.ForeignKey) bool { return key.Name == e.ConstraintName })
+// parentOf returns the table that a violated foreign key refers to, or nil.
+func (s *Session) parentOf(e *pgconn.PgError) *catalog.Relation {
+	w, found := witness{s.db.control}, make(chan int, 1)
+	args := []stmt.Datum{{Bytes: []byte(e.ConstraintName)}, {Bytes: []byte(e.TableName)}, {Bytes: []byte(e.SchemaName)}}
+	_ = s.await(func() {
+		answer, _ := w.ask(`SELECT confrelid FROM pg_catalog.pg_constraint JOIN pg_catalog.pg_class c ON c.oid = conrelid
+			JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE conname = $1 AND relname = $2 AND nspname = $3`, args...)
+		if len(answer) > 0 {
+			found <- numberOf(answer[0][0])
+		}
 	})
+	if len(found) == 0 {
+		return nil
+	}
+	return s.peek().RelationByOID(uint32(<-found))
 }
 
 // lookAt counts the rows of each access as they are now, and returns the worst that
@@ -234,7 +245,8 @@ func (s *Session) clashStaleness(e *pgconn.PgError, c *command) staleness {
 // referenceStaleness judges a parent that was not found, or a child that was.
 func (s *Session) referenceStaleness(e *pgconn.PgError, c *command) staleness {
 	cat, f := s.peek(), s.checkedBy(c)
-	isParent := func(a conflict.Access) bool { return isParentIn(e, cat, a.Table) }
+	parent := s.parentOf(e)
+	isParent := func(a conflict.Access) bool { return parent != nil && a.Table == parent.Table }
 	removes := slices.ContainsFunc(f.Writes, isParent)
 	probes := slices.DeleteFunc(f.Probes, func(probe conflict.Access) bool {
 		return probe.Table != conflict.AllTables && !isParent(probe) && (!removes || !isNamedBy(e, cat, probe.Table))
