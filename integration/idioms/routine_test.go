@@ -55,7 +55,7 @@ func TestALongRoutineIsLeftToEnd(t *testing.T) {
 	eachMode(t, routines, func(f *fixture) {
 		tx := f.begin(f.db)
 		f.exec(tx, noReplay)
-		f.exec(f.db, "UPDATE item SET beat = 1 WHERE id = 2")
+		f.exec(f.plain, "UPDATE item SET beat = 1 WHERE id = 2")
 		f.exec(tx, "SELECT import(130)")
 		f.must(tx.Rollback())
 	})

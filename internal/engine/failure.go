@@ -152,7 +152,9 @@ func (s *Session) mayRerun(kind setback) bool {
 		return false
 	}
 	for i := tx.first; i < s.seen; i++ {
-		if c := &s.work[i]; c.ran && c.traits.Has(stmt.UnknownEffects|stmt.ExplicitLocks) {
+		// Native mode does not wait for a plan, so there the server is asked about effects instead.
+		c := &s.work[i]
+		if c.ran && (c.traits.Has(stmt.ExplicitLocks) || c.traits.Has(stmt.UnknownEffects) && (c.basis != nil || !s.isNative())) {
 			return false
 		}
 	}

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 	"sync"
@@ -78,11 +79,12 @@ func (s *Session) watchForSpin() *spinWatch {
 		if retried || !replays || hidden == nil {
 			return retried || replays
 		}
-		answer, err := w.ask(lastingEffectsSQL, lastingEffectsArgs(hidden, w.pid.Bytes)...)
+		answer, err := w.askWithin("2s", lastingEffectsSQL, lastingEffectsArgs(hidden, w.pid.Bytes)...)
 		return err == nil && len(answer) == 0
 	}
 	certifier, txn, mode := s.db.certifier, tx.txn, tx.term.Mode
 	cat, scope, layout := s.peek(), s.scope, s.db.guards.Layout()
+	exact := tx.serverSnapshot // not yet known to a first statement
 	w.doomed = func(since serverSnapshot) bool {
 		if txn != nil {
 			return len(certifier.Overwritten(txn, conflict.Footprint{Reads: f.Writes, Probes: f.Probes})) > 0
@@ -92,8 +94,8 @@ func (s *Session) watchForSpin() *spinWatch {
 		}
 		planner := guard.Planner{Layout: layout, Catalog: cat, Scope: scope}
 		guards := planner.GuardsOf(slices.Concat(f.Probes, f.Reads))
-		changed, err := w.anyRecent(rowlock.Rows{From: guards.SQL, Args: guards.Args}, since)
-		return changed || err != nil
+		now, err := w.count(rowlock.Rows{From: guards.SQL, Args: guards.Args}, cmp.Or(exact, since+":"+since))
+		return now.unseen > 0 || err != nil
 	}
 	w.timer = time.AfterFunc(w.patience, func() {
 		for _, access := range slices.Concat(f.Probes, f.Writes) {

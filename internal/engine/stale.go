@@ -4,6 +4,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/conflict"
@@ -162,6 +163,8 @@ func (s *Session) probesBehind(e *pgconn.PgError, c *command) []conflict.Access 
 	})
 }
 
+func tableIn(e *pgconn.PgError) string { return pgx.Identifier{e.SchemaName, e.TableName}.Sanitize() }
+
 func isNamedBy(e *pgconn.PgError, cat *catalog.Snapshot, table conflict.TableID) bool {
 	return cat == nil || slices.ContainsFunc(cat.Family(table), func(r *catalog.Relation) bool {
 		return r.Name == e.TableName && r.Schema == e.SchemaName
@@ -186,11 +189,15 @@ func (s *Session) parentOf(e *pgconn.PgError) *catalog.Relation {
 }
 
 // lookAt counts the rows of each access as they are now, and returns the worst that
-// judge makes of those which have recent ones.
-func (s *Session) lookAt(accesses []conflict.Access, judge func(conflict.Access, rowlock.Rows, census) staleness) (how staleness) {
+// judge makes of those which have recent ones. The table named otherwise, if
+// any, stands in for those that are not known.
+func (s *Session) lookAt(accesses []conflict.Access, otherwise string, judge func(conflict.Access, rowlock.Rows, census) staleness) (how staleness) {
 	cat := s.peek()
 	for i, access := range accesses {
 		rows, ok := rowlock.Select(cat, s.scope, access)
+		if !ok && otherwise != "" {
+			rows, ok = rowlock.Rows{From: otherwise + " WHERE true"}, true
+		}
 		var now census
 		if ok = ok && i < maxLookups; ok {
 			now, ok = s.countNow(rows)
@@ -234,7 +241,7 @@ func (s *Session) clashStaleness(e *pgconn.PgError, c *command) staleness {
 		reads = append(reads, s.checkedBy(c).Reads...)
 	}
 	probes := slices.DeleteFunc(s.probesBehind(e, c), func(probe conflict.Access) bool { return !slices.ContainsFunc(reads, probe.Overlaps) })
-	return s.lookAt(probes, func(_ conflict.Access, rows rowlock.Rows, now census) staleness {
+	return s.lookAt(probes, tableIn(e), func(_ conflict.Access, rows rowlock.Rows, now census) staleness {
 		if rows.Keys > 0 && now.unseen > 0 && s.tx.record != nil {
 			return surelyStale
 		}
@@ -251,7 +258,7 @@ func (s *Session) referenceStaleness(e *pgconn.PgError, c *command) staleness {
 	probes := slices.DeleteFunc(f.Probes, func(probe conflict.Access) bool {
 		return probe.Table != conflict.AllTables && !isParent(probe) && (!removes || !isNamedBy(e, cat, probe.Table))
 	})
-	return s.lookAt(probes, func(probe conflict.Access, rows rowlock.Rows, now census) staleness {
+	return s.lookAt(probes, "", func(probe conflict.Access, rows rowlock.Rows, now census) staleness {
 		switch {
 		case rows.Keys == 0:
 		case isParent(probe) && !removes && now.rows < rows.Keys:
@@ -304,7 +311,7 @@ func (s *Session) checkDuplicate(c *command) error {
 	}
 	d.checked = true
 	var failure error
-	how := s.lookAt(d.probes, func(_ conflict.Access, rows rowlock.Rows, now census) staleness {
+	how := s.lookAt(d.probes, tableIn(d.err), func(_ conflict.Access, rows rowlock.Rows, now census) staleness {
 		switch {
 		case rows.Keys > 0 && rows.Readable && failure == nil:
 			var row [][]byte

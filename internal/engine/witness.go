@@ -67,7 +67,11 @@ type census struct {
 type witness struct{ conn *control.Conn }
 
 // ask gives up soon, since the connection is shared and a table may be large or locked.
-func (w witness) ask(sql string, args ...stmt.Datum) (rows [][][]byte, err error) {
+func (w witness) ask(sql string, args ...stmt.Datum) ([][][]byte, error) {
+	return w.askWithin("250ms", sql, args...)
+}
+
+func (w witness) askWithin(limit, sql string, args ...stmt.Datum) (rows [][][]byte, err error) {
 	values, types, formats := make([][]byte, len(args)), make([]uint32, len(args)), make([]int16, len(args))
 	for i, arg := range args {
 		if values[i], types[i] = arg.Bytes, arg.Type; arg.Binary {
@@ -76,8 +80,8 @@ func (w witness) ask(sql string, args ...stmt.Datum) (rows [][][]byte, err error
 	}
 	err = w.conn.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
 		var batch pgconn.Batch
-		batch.ExecParams(`SELECT pg_catalog.set_config('statement_timeout', '250ms', true),
-			pg_catalog.set_config('row_security', 'off', true), pg_catalog.set_config('jit', 'off', true)`, nil, nil, nil, nil)
+		batch.ExecParams(`SELECT pg_catalog.set_config('statement_timeout', $1, true),
+			pg_catalog.set_config('row_security', 'off', true), pg_catalog.set_config('jit', 'off', true)`, [][]byte{[]byte(limit)}, nil, nil, nil)
 		batch.ExecParams(sql, values, types, formats, nil)
 		results, err := pg.ExecBatch(ctx, &batch).ReadAll()
 		if err == nil {
