@@ -181,6 +181,10 @@ func (w *spinWatch) isHopeless(since serverSnapshot, failing int) bool {
 			}
 		}
 	}
+	if w.dynamic && len(w.suspects) == 0 {
+		// A subtransaction's locks end with it, so a loop that sleeps shows none.
+		return w.anyCommit(since + ":" + since + ":")
+	}
 	return slices.ContainsFunc(w.suspects, func(rows rowlock.Rows) bool {
 		changed, err := w.anyRecent(rows, since)
 		return changed || err != nil && failing >= spinLooksIfFinal
