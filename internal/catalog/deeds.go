@@ -11,9 +11,8 @@ type Deeds struct {
 	Redefined bool
 	// Unfinished is set if COMMIT may still run a trigger or a cursor.
 	Unfinished bool
-	// Written are the tables whose rows it may have changed, and Altered those that it
-	// has locked against writers, as DDL does. Either may hold AllTables.
-	Written, Altered []conflict.TableID
+	// Written are the tables whose rows it may have changed. It may hold AllTables.
+	Written []conflict.TableID
 	// Created are the tables that nobody else can see yet.
 	Created []conflict.TableID
 	// Outdated is set if a table that it used has other storage than its snapshot shows.
@@ -22,52 +21,42 @@ type Deeds struct {
 
 // The counters of written rows may include the session's earlier transactions.
 const deedsSQL = `SELECT txid_current_if_assigned() IS NOT NULL,
- NOT current_setting('track_counts')::bool OR EXISTS (SELECT FROM pg_class
-  WHERE oid < 16384 AND relkind = 'r' AND relname NOT IN ('pg_largeobject', 'pg_largeobject_metadata', 'pg_statistic') AND $1::bool
-  AND pg_stat_get_xact_tuples_inserted(oid) + pg_stat_get_xact_tuples_updated(oid) + pg_stat_get_xact_tuples_deleted(oid) > 0),
+ txid_current_if_assigned() IS NOT NULL AND (NOT current_setting('track_counts')::bool OR EXISTS (SELECT FROM pg_class
+  WHERE oid < 16384 AND relkind = 'r' AND relname NOT IN ('pg_largeobject', 'pg_largeobject_metadata', 'pg_statistic')
+  AND pg_stat_get_xact_tuples_inserted(oid) + pg_stat_get_xact_tuples_updated(oid) + pg_stat_get_xact_tuples_deleted(oid) > 0)),
  EXISTS (SELECT FROM pg_cursor() WHERE is_holdable)`
 
-// A relation that the transaction has dropped has no row in pg_class.
-const locksSQL = `SELECT COALESCE(pg_partition_root(relation)::oid, relation), writes, alters,
+// A relation that is newer than the snapshot has no row in pg_class.
+const locksSQL = `SELECT COALESCE(pg_partition_root(relation)::oid, relation), writes,
  relkind = 'r' AND NOT relispartition AND (relhassubclass OR EXISTS (SELECT FROM pg_inherits WHERE inhrelid = relation)),
  relfilenode <> 0 AND relfilenode <> pg_relation_filenode(relation),
  writes AND EXISTS (SELECT FROM pg_trigger WHERE tgrelid = relation AND tgdeferrable AND tgfoid::int8 >= 16384),
- alters AND NOT relispartition AND (SELECT age(xmin) <= 0 FROM pg_attribute WHERE attrelid = relation AND attnum = -1)
+ writes AND NOT relispartition AND (SELECT age(xmin) <= 0 FROM pg_attribute WHERE attrelid = relation AND attnum = -1)
   AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhparent = relation)
-FROM (SELECT relation, bool_or(mode = 'RowExclusiveLock') writes,
-  bool_or(mode NOT IN ('AccessShareLock', 'RowShareLock', 'RowExclusiveLock', 'ShareUpdateExclusiveLock', 'SIReadLock')) alters
+FROM (SELECT relation, bool_or(mode IN ('RowExclusiveLock', 'ExclusiveLock', 'AccessExclusiveLock')) writes
  FROM pg_lock_status() WHERE pid = pg_backend_pid() AND (relation >= 16384 OR relation IN (2613, 2995)) GROUP BY relation) l
 LEFT JOIN pg_class c ON c.oid = relation
 WHERE c.oid IS NULL OR relpersistence <> 't' AND relkind IN ('r', 'p', 'v', 'm', 'f')`
 
-// AskDeeds asks about conn's open transaction. Without dynamic, Redefined is not worked out.
-func (c *Cache) AskDeeds(conn Conn, dynamic bool) (d Deeds, err error) {
-	flag := "f"
-	if dynamic {
-		flag = "t"
-	}
+// AskDeeds asks about conn's open transaction.
+func AskDeeds(conn Conn) (d Deeds, err error) {
 	err = run(conn, newQuery(deedsSQL, func(r *row) {
 		d.Wrote, d.Redefined, d.Unfinished = r.flag(), r.flag(), r.flag()
-		d.Redefined = d.Redefined && d.Wrote
-	}, flag), newQuery(locksSQL, func(r *row) {
-		oid, writes, alters, inherits := r.oid(), r.flag(), r.flag(), r.flag()
+	}), newQuery(locksSQL, func(r *row) {
+		oid, writes, inherits := r.oid(), r.flag(), r.flag()
 		d.Outdated, d.Unfinished = r.flag() || d.Outdated, r.flag() || d.Unfinished
-		tables := []conflict.TableID{conflict.TableID(oid)}
-		switch known := c.Peek(0).RelationByOID(oid); {
+		table := conflict.TableID(oid)
+		switch {
 		case IsBuiltin(oid):
-			tables[0] = LargeObjects
+			table = LargeObjects
 		case inherits:
-			tables[0] = conflict.AllTables // its family is not worth working out here
-		case known != nil && known.Table != tables[0]:
-			tables = append(tables, known.Table) // it has left its family
+			table = conflict.AllTables // its family is not worth working out here
 		}
 		if r.flag() && !inherits {
-			d.Created = append(d.Created, tables[0])
+			d.Created = append(d.Created, table)
 		}
-		if alters {
-			d.Altered = append(d.Altered, tables...)
-		} else if writes {
-			d.Written = append(d.Written, tables...)
+		if writes {
+			d.Written = append(d.Written, table)
 		}
 	}))
 	return d, err

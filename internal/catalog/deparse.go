@@ -120,11 +120,7 @@ func deparseQueries(batch []definition, texts []string) (queries []query) {
 				objects, hosts, places = append(objects, d.object), append(hosts, d.relation), append(places, uint32(i))
 			}
 		}
-		queries = append(queries, newQuery(first.source.sql(), func(r *row) {
-			if i := r.int(); i >= 0 && i < len(texts) {
-				texts[i] = r.text()
-			}
-		}, oidArray(objects), oidArray(hosts), oidArray(places)))
+		queries = append(queries, newQuery(first.source.sql(), intoPlaces(texts), oidArray(objects), oidArray(hosts), oidArray(places)))
 	}
 	return queries
 }

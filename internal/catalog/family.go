@@ -40,13 +40,13 @@ func (l *loader) loadFamily(oid, role uint32) ([]*entry, error) {
 		}
 		privileges := key{kind: privilegesKind, oid: oid, role: role}
 		f := familyLoader{l, &family{byOID: map[uint32]*Relation{}}, oidArray(expected)}
-		var stamps []string
+		stamps, queries := stampQueries(append(slices.Clip(keys), privileges))
 		var members []uint32
 		l.definitions = nil
-		err := run(l.conn, stampQuery(append(slices.Clip(keys), privileges), &stamps),
+		err := run(l.conn, append(queries,
 			newQuery(membersSQL, func(r *row) { members = append(members, r.oid()) }, fmt.Sprint(oid)),
 			f.relationsQuery(), f.inheritanceQuery(), f.columnsQuery(), f.keysQuery(), f.constraintsQuery(),
-			f.triggersQuery(), f.rulesQuery(), f.policiesQuery())
+			f.triggersQuery(), f.rulesQuery(), f.policiesQuery())...)
 		if err != nil {
 			return nil, err
 		}

@@ -84,7 +84,6 @@ func (s *session) load() *Snapshot {
 	return snap
 }
 
-
 func public(t *testing.T, snap *Snapshot, name string) *Relation {
 	t.Helper()
 	r := snap.Relation(QualifiedScope, "public", name)

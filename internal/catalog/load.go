@@ -59,12 +59,9 @@ func load(conn Conn, server *server, keys []key, role uint32) ([]*entry, error) 
 	if keys[0].kind == relationKind {
 		return l.loadFamily(keys[0].oid, role)
 	}
-	var (
-		stamps  []string
-		oids    []uint32
-		queries = []query{stampQuery(keys, &stamps)}
-		values  = map[uint32]any{}
-	)
+	stamps, queries := stampQueries(keys)
+	values := map[uint32]any{}
+	var oids []uint32
 	for _, k := range keys {
 		oids = append(oids, k.oid)
 	}

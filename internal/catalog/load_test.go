@@ -211,4 +211,3 @@ func TestFeaturesOfNewerServers(t *testing.T) {
 		equal(t, "period", public(t, snap, "uses").ForeignKeys[0].CustomEquality, true)
 	}
 }
-

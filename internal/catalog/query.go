@@ -42,6 +42,15 @@ func newQuery(sql string, scan func(*row), args ...string) query {
 	return query{Statement{sql, args}, scan}
 }
 
+// intoPlaces scans rows that are an index into texts, and the text to put there.
+func intoPlaces(texts []string) func(*row) {
+	return func(r *row) {
+		if i := r.int(); i >= 0 && i < len(texts) {
+			texts[i] = r.text()
+		}
+	}
+}
+
 // settingsSQL fixes every setting that bears on what the queries mean, how long they
 // take or how the server deparses. Text travels in the server's encoding, as the names
 // in a Scope do. The lock timeout is far below the usual deadlock_timeout, so that in a

@@ -105,7 +105,6 @@ func TestLoadReadsManyBatches(t *testing.T) {
 	}
 }
 
-
 func TestLoadWorksOnAStandby(t *testing.T) {
 	server := pgtest.NewServer(t, pgserver.WithSetting("wal_level", "replica"))
 	primary := connect(t, server.DSN())

@@ -1,11 +1,10 @@
 package catalog
 
 import (
-	"errors"
 	"strings"
 )
 
-// kind is what a key names. Its values are those of stampSQL.
+// kind is what a key names.
 type kind uint8
 
 const (
@@ -63,75 +62,89 @@ func digestSQL(parts ...string) string {
 // ANALYZE, CLUSTER and temporary children write too.
 func written(id, from string) string { return `SELECT concat(` + id + `, '@', x.xmin) FROM ` + from }
 
-// stampSQL returns a stamp for each key: text that changes whenever loading the key
+// stampSQL gives the stamp of a key k: text that changes whenever loading the key
 // would give another result. It reads only by index, and locks no user's table.
 // Temporary objects, VACUUM and ANALYZE leave stamps alone.
-var stampSQL = `SELECT CASE k.kind
-WHEN 0 THEN (SELECT concat(ROW(relname, relkind, relfilenode, relpersistence, relowner, relacl, reloptions, relrowsecurity, relforcerowsecurity),
+var stampSQL = [...]string{
+	relationKind: `(SELECT concat(ROW(relname, relkind, relfilenode, relpersistence, relowner, relacl, reloptions, relrowsecurity, relforcerowsecurity),
  (SELECT ROW(nspname, nspacl)::text FROM pg_namespace WHERE oid = relnamespace), ` + digestSQL(
-	`SELECT concat(attnum, '@', xmin, CASE WHEN atttypid >= 16384 THEN (SELECT xmin FROM pg_type WHERE oid = atttypid) END) FROM pg_attribute WHERE attrelid = k.id AND attnum > 0`,
-	written("oid", "pg_type x WHERE oid = c.reltype"),
-	written("oid", "pg_attrdef x WHERE adrelid = k.id"),
-	written("oid", "pg_constraint x WHERE conrelid = k.id"),
-	written("oid", "pg_trigger x WHERE tgrelid = k.id"),
-	written("oid", "pg_rewrite x WHERE ev_class = k.id"),
-	written("oid", "pg_policy x WHERE polrelid = k.id"),
-	written("inhparent", "pg_inherits x WHERE inhrelid = k.id"),
-	written("inhrelid", "pg_inherits x WHERE inhparent = k.id AND (SELECT relpersistence <> 't' FROM pg_class WHERE oid = inhrelid)"),
-	`SELECT ROW(indexrelid, indisvalid, indisprimary, indimmediate)::text FROM pg_index WHERE indrelid = k.id`,
-	`SELECT concat(`+mentionsSQL("d.classid", "d.objid")+`, (SELECT 'cycles' FROM pg_sequence WHERE seqrelid = d.objid AND seqcycle)) FROM (
+		`SELECT concat(attnum, '@', xmin, CASE WHEN atttypid >= 16384 THEN (SELECT xmin FROM pg_type WHERE oid = atttypid) END) FROM pg_attribute WHERE attrelid = k.id AND attnum > 0`,
+		written("oid", "pg_type x WHERE oid = c.reltype"),
+		written("oid", "pg_attrdef x WHERE adrelid = k.id"),
+		written("oid", "pg_constraint x WHERE conrelid = k.id"),
+		written("oid", "pg_trigger x WHERE tgrelid = k.id"),
+		written("oid", "pg_rewrite x WHERE ev_class = k.id"),
+		written("oid", "pg_policy x WHERE polrelid = k.id"),
+		written("inhparent", "pg_inherits x WHERE inhrelid = k.id"),
+		written("inhrelid", "pg_inherits x WHERE inhparent = k.id AND (SELECT relpersistence <> 't' FROM pg_class WHERE oid = inhrelid)"),
+		`SELECT ROW(indexrelid, indisvalid, indisprimary, indimmediate)::text FROM pg_index WHERE indrelid = k.id`,
+		`SELECT concat(`+mentionsSQL("d.classid", "d.objid")+`, (SELECT 'cycles' FROM pg_sequence WHERE seqrelid = d.objid AND seqcycle)) FROM (
 	 SELECT DISTINCT classid, objid FROM pg_depend WHERE refclassid = 'pg_class'::regclass AND refobjid = k.id AND deptype IN ('a', 'i')
 	  AND classid NOT IN ('pg_type'::regclass, 'pg_statistic_ext'::regclass, 'pg_publication_rel'::regclass)
 	 UNION ALL SELECT 'pg_class'::regclass, k.id WHERE c.relkind = 'p') d`) + `)
- FROM pg_class c WHERE c.oid = k.id)
-WHEN 1 THEN (SELECT concat_ws(' ', xmin, pronamespace::regnamespace, ` + mentionsSQL("'pg_proc'::regclass", "k.id") + `) FROM pg_proc WHERE oid = k.id)
-WHEN 2 THEN (SELECT concat_ws(' ', xmin, typnamespace::regnamespace, ` + digestSQL(
-	written("oid", "pg_enum x WHERE enumtypid = k.id"),
-	written("attnum", "pg_attribute x WHERE attrelid = t.typrelid AND attnum > 0"),
-	written("oid", "pg_opclass x WHERE oid >= 16384 AND opcintype = k.id"),
-	written("oid, "+mentionsSQL("'pg_constraint'::regclass", "x.oid"), "pg_constraint x WHERE contypid = k.id")) + `)
- FROM pg_type t WHERE oid = k.id)
-WHEN 3 THEN (SELECT NULLIF(concat(
+ FROM pg_class c WHERE c.oid = k.id)`,
+	functionKind: `(SELECT concat_ws(' ', xmin, pronamespace::regnamespace, ` + mentionsSQL("'pg_proc'::regclass", "k.id") + `) FROM pg_proc WHERE oid = k.id)`,
+	typeKind: `(SELECT concat_ws(' ', xmin, typnamespace::regnamespace, ` + digestSQL(
+		written("oid", "pg_enum x WHERE enumtypid = k.id"),
+		written("attnum", "pg_attribute x WHERE attrelid = t.typrelid AND attnum > 0"),
+		written("oid", "pg_opclass x WHERE oid >= 16384 AND opcintype = k.id"),
+		written("oid, "+mentionsSQL("'pg_constraint'::regclass", "x.oid"), "pg_constraint x WHERE contypid = k.id")) + `)
+ FROM pg_type t WHERE oid = k.id)`,
+	nameKind: `(SELECT NULLIF(concat(
   (SELECT concat(oid, ' ', relkind, ' ', CASE relkind WHEN 'S' THEN (SELECT seqcycle::int::text FROM pg_sequence WHERE seqrelid = c.oid)
     ELSE (SELECT indrelid::text FROM pg_index WHERE indexrelid = c.oid) END) FROM pg_class c WHERE relname = k.name AND relnamespace = n.oid), '/',
   (SELECT oid FROM pg_type WHERE typname = k.name AND typnamespace = n.oid), '/',
   (SELECT string_agg(oid::text, ' ' ORDER BY oid) FROM pg_proc WHERE proname = k.name AND pronamespace::int8 = n.oid::int8 AND oid::int8 >= 16384)), '//')
- FROM pg_namespace n WHERE nspname = k.schema AND ` + lastingSchemaSQL + `)
-WHEN 4 THEN ARRAY(SELECT nspname FROM pg_namespace WHERE ` + lastingSchemaSQL + ` AND oid = ANY (ARRAY(
- SELECT typnamespace FROM pg_type WHERE typname = k.name UNION ALL SELECT pronamespace FROM pg_proc WHERE proname = k.name)) ORDER BY oid)::text
-WHEN 5 THEN (SELECT concat(has_schema_privilege(k.role, relnamespace, 'USAGE') IS TRUE, has_table_privilege(k.role, k.id, 'SELECT') IS TRUE,
+ FROM pg_namespace n WHERE nspname = k.schema AND ` + lastingSchemaSQL + `)`,
+	schemasKind: `ARRAY(SELECT nspname FROM pg_namespace WHERE ` + lastingSchemaSQL + ` AND oid = ANY (ARRAY(
+ SELECT typnamespace FROM pg_type WHERE typname = k.name UNION ALL SELECT pronamespace FROM pg_proc WHERE proname = k.name)) ORDER BY oid)::text`,
+	privilegesKind: `(SELECT concat(has_schema_privilege(k.role, relnamespace, 'USAGE') IS TRUE, has_table_privilege(k.role, k.id, 'SELECT') IS TRUE,
  has_any_column_privilege(k.role, k.id, 'UPDATE') IS TRUE,
  relrowsecurity AND NOT EXISTS (SELECT FROM pg_roles WHERE oid = k.role AND (rolsuper OR rolbypassrls))
   AND (relforcerowsecurity OR pg_has_role(k.role, relowner, 'USAGE') IS NOT TRUE),
  CASE WHEN NOT has_table_privilege(k.role, k.id, 'SELECT') THEN ARRAY(SELECT attname FROM pg_attribute
   WHERE attrelid = k.id AND attnum > 0 AND NOT attisdropped AND has_column_privilege(k.role, k.id, attnum, 'SELECT') ORDER BY attnum) END)
- FROM pg_class WHERE oid = k.id)
-WHEN 6 THEN ` + digestSQL(
-	written("oid, oprnamespace::regnamespace", "pg_operator x WHERE oid >= 16384 AND "+isLastingSQL("oprnamespace")),
-	written("oid", "pg_cast x WHERE "+lastingCastSQL),
-	written("oid", "pg_opclass x WHERE oid >= 16384"),
-	written("oid", "pg_amop x WHERE oid >= 16384"),
-	written("oid", "pg_amproc x WHERE oid >= 16384"),
-	written("oid", "pg_event_trigger x WHERE oid >= 16384")) + `
-WHEN 7 THEN ` + digestSQL(
-	written("oid", "pg_namespace x WHERE "+lastingSchemaSQL),
-	written("member", "pg_auth_members x"),
-	`SELECT ROW(oid, rolsuper, rolinherit)::text FROM pg_roles WHERE rolsuper OR NOT rolinherit`,
-	`SELECT datdba::text FROM pg_database WHERE datname = current_database()`) + `
-END FROM unnest($1::int[], $2::oid[], $3::oid[], $4::name[], $5::name[]) WITH ORDINALITY k(kind, id, role, schema, name, n) ORDER BY n`
+ FROM pg_class WHERE oid = k.id)`,
+	globalsKind: digestSQL(
+		written("oid, oprnamespace::regnamespace", "pg_operator x WHERE oid >= 16384 AND "+isLastingSQL("oprnamespace")),
+		written("oid", "pg_cast x WHERE "+lastingCastSQL),
+		written("oid", "pg_opclass x WHERE oid >= 16384"),
+		written("oid", "pg_amop x WHERE oid >= 16384"),
+		written("oid", "pg_amproc x WHERE oid >= 16384"),
+		written("oid", "pg_event_trigger x WHERE oid >= 16384")),
+	pathsKind: digestSQL(
+		written("oid", "pg_namespace x WHERE "+lastingSchemaSQL),
+		written("member", "pg_auth_members x"),
+		`SELECT ROW(oid, rolsuper, rolinherit)::text FROM pg_roles WHERE rolsuper OR NOT rolinherit`,
+		`SELECT datdba::text FROM pg_database WHERE datname = current_database()`),
+}
 
 var lastingCastSQL = `x.oid >= 16384 AND NOT EXISTS (SELECT FROM pg_type WHERE oid IN (castsource, casttarget) AND NOT ` + isLastingSQL("typnamespace") + `)`
 
-// stampQuery appends the stamps of keys to dst.
-func stampQuery(keys []key, dst *[]string) query {
-	var kinds, oids, roles []uint32
-	var schemas, names []string
-	for _, k := range keys {
-		kinds, oids, roles = append(kinds, uint32(k.kind)), append(oids, k.oid), append(roles, k.role)
-		schemas, names = append(schemas, k.schema), append(names, k.name)
+var stampStatements = func() (statements [len(stampSQL)]string) {
+	for kind, sql := range stampSQL {
+		statements[kind] = "SELECT n, " + sql + " FROM unnest($1::int[], $2::oid[], $3::oid[], $4::name[], $5::name[]) k(n, id, role, schema, name)"
 	}
-	return newQuery(stampSQL, func(r *row) { *dst = append(*dst, r.text()) },
-		oidArray(kinds), oidArray(oids), oidArray(roles), textArray(schemas), textArray(names))
+	return statements
+}()
+
+// stampQueries returns the stamps of keys, and the queries that fill them in.
+func stampQueries(keys []key) (stamps []string, queries []query) {
+	stamps = make([]string, len(keys))
+	for wanted, sql := range stampStatements {
+		var places, oids, roles []uint32
+		var schemas, names []string
+		for i, k := range keys {
+			if k.kind == kind(wanted) {
+				places, oids, roles = append(places, uint32(i)), append(oids, k.oid), append(roles, k.role)
+				schemas, names = append(schemas, k.schema), append(names, k.name)
+			}
+		}
+		if places != nil {
+			queries = append(queries, newQuery(sql, intoPlaces(stamps), oidArray(places), oidArray(oids), oidArray(roles), textArray(schemas), textArray(names)))
+		}
+	}
+	return stamps, queries
 }
 
 // restamp reports, for each entry, whether conn still shows what was loaded.
@@ -140,12 +153,9 @@ func restamp(conn Conn, entries []*entry) ([]bool, error) {
 	for _, e := range entries {
 		keys = append(keys, e.keys...)
 	}
-	var stamps []string
-	if err := run(conn, stampQuery(keys, &stamps)); err != nil {
+	stamps, queries := stampQueries(keys)
+	if err := run(conn, queries...); err != nil {
 		return nil, err
-	}
-	if len(stamps) != len(keys) {
-		return nil, errors.New("the server sent too few stamps")
 	}
 	same := make([]bool, len(entries))
 	for i, e := range entries {

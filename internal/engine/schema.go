@@ -90,20 +90,22 @@ func (s *Session) noteSchemaEffects(c *command) {
 // askDeeds completes the footprint of a run whose statements do not tell all that it did.
 func (s *Session) askDeeds() error {
 	tx := s.tx
-	if !tx.snapshot || !tx.mode.tracksFootprints() || !tx.traits.Has(stmt.ChangesSchema|stmt.UnknownEffects) {
+	// Guards must know which tables are new: no key of those can be armed.
+	guardsNewTables := tx.traits.Has(stmt.ChangesSchema) && tx.mode == clusterMode{} && len(tx.footprint.Current().Reads) > 0
+	if !tx.snapshot || !tx.mode.tracksFootprints() || !tx.traits.Has(stmt.UnknownEffects) && !guardsNewTables {
 		return nil
 	}
 	if err := tx.doom(); err != nil {
 		return err
 	}
-	deeds, err := s.db.schema.AskDeeds(&s.reader, tx.traits.Has(stmt.UnknownEffects))
+	deeds, err := catalog.AskDeeds(&s.reader)
 	if err != nil {
 		return s.reader.explain(err)
 	}
 	if deeds.Outdated && !s.engine.config.Observe {
 		return errSchemaChanged
 	}
-	tx.footprint.Settle(deeds, tx.name)
+	tx.footprint.Settle(deeds)
 	tx.schema.deeds, tx.schema.dynamic = &deeds, tx.traits.Has(stmt.UnknownEffects) && (deeds.Redefined || deeds.Unfinished)
 	return nil
 }

@@ -120,26 +120,25 @@ func (t *Transaction) releaseFrom(i int) {
 	}
 }
 
-// Settle takes in the server's account of a transaction that is about to commit, and
-// that ran a schema change or a statement which may have done anything.
+// Settle narrows the footprint of a transaction that is about to commit, by the server's
+// account of it.
 //
 // The tables that it has locked say what it wrote. They do not say what it read, as
 // an exception handler may have released some, so its reads stay as wide as they are.
-func (t *Transaction) Settle(d catalog.Deeds, statement string) {
+func (t *Transaction) Settle(d catalog.Deeds) {
 	t.releaseFrom(0)
-	f, written := &t.sum, d.Altered
+	f := &t.sum
 	isAll := func(a conflict.Access) bool { return a.Table == conflict.AllTables }
 	switch i := slices.IndexFunc(f.Writes, isAll); {
 	case d.Unfinished:
 	case !d.Wrote:
 		*f = WithoutWrites(*f)
-		return
 	case i >= 0 && !d.Redefined:
-		statement, written = f.Writes[i].Statement, slices.Concat(d.Altered, d.Written)
+		statement := f.Writes[i].Statement
 		f.Writes = slices.DeleteFunc(f.Writes, isAll)
-	}
-	for _, table := range written {
-		f.Writes = append(f.Writes, conflict.Access{Table: table, Columns: conflict.AllColumns, Statement: statement})
+		for _, table := range d.Written {
+			f.Writes = append(f.Writes, conflict.Access{Table: table, Columns: conflict.AllColumns, Statement: statement})
+		}
 	}
 	isNew := func(a conflict.Access) bool { return slices.Contains(d.Created, a.Table) }
 	f.Reads, f.Probes = slices.DeleteFunc(f.Reads, isNew), slices.DeleteFunc(f.Probes, isNew)

@@ -12,9 +12,9 @@ import (
 
 // utility records a statement that ddl has classified.
 //
-// The plan of a schema change leaves out the tables that it alters, and seldom looks
-// them up. It holds locks on them until the commit, when the server is asked for the
-// list: see package footprint. What it saw of their rows still holds then.
+// The plan of a schema change writes only definitions, and seldom looks up the tables
+// that it alters. Whoever used those has read the definitions, and cannot commit after
+// it. What it saw of their rows still holds at its commit, as it has them locked.
 func (p *planner) utility(e ddl.Effects) {
 	if e.Locks {
 		p.result.Traits |= stmt.ExplicitLocks
