@@ -97,7 +97,9 @@ func TestFailedPrepareEndsTheBlock(t *testing.T) {
 }
 
 func TestSimpleQueriesKeepTheirOwnAnswers(t *testing.T) {
-	compareInEveryMode(t, "CREATE RULE shows AS ON UPDATE TO owners DO ALSO SELECT new.name;", func(r *recorder) {
+	const extra = `CREATE RULE shows AS ON UPDATE TO owners DO ALSO SELECT new.name;
+		CREATE FUNCTION fails() RETURNS int LANGUAGE sql AS 'DELETE FROM items RETURNING 1 / (id - id)';`
+	compareInEveryMode(t, extra, func(r *recorder) {
 		r.query(succeeds, "UPDATE owners SET name = 'amy' WHERE id = 1")
 		r.onWire(func(conn *pgconn.PgConn) {
 			for _, script := range []string{
@@ -107,6 +109,8 @@ func TestSimpleQueriesKeepTheirOwnAnswers(t *testing.T) {
 				"BEGIN; DECLARE c BINARY CURSOR FOR SELECT id FROM owners ORDER BY id; FETCH ALL c; COMMIT",
 				"WITH o AS (SELECT id FROM owners) SELECT 1 / (id - id) FROM o",
 				"SELECT $1",
+				"SELECT name FROM pg_cursors",
+				"SELECT fails()",
 			} {
 				r.exchange(conn, &pgproto3.Query{String: script})
 			}

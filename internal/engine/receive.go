@@ -234,7 +234,7 @@ func (s *Session) receiveResult(r *request, c *command, m wire.Message) {
 	case kind != wire.NoData || !c.simple:
 		held = append(held, m...)
 	}
-	if c.simple && !r.query && m.Type() == wire.RowDescription && c.traits.Has(stmt.Writes) {
+	if c.simple && c.statement.ProtocolMatters && !r.query && m.Type() == wire.RowDescription && c.traits.Has(stmt.Writes) {
 		// In a simple query, the server describes a write's rows once it has succeeded.
 		held, f.columns = held[:start], append(f.columns, held[start:]...)
 	}

@@ -106,8 +106,9 @@ type Statement struct {
 	// NeedsBlock marks DECLARE without HOLD, which fails outside a transaction block.
 	NeedsBlock bool
 	// ProtocolMatters marks a statement that the server may answer differently in
-	// a simple query: with the rows of a rule, in a cursor's format, or with an
-	// error for a parameter.
+	// a simple query: with the rows of a rule, in a cursor's format, with columns
+	// described only after it has run, with an error for a parameter, or with no
+	// portal of its own in pg_cursors.
 	ProtocolMatters bool
 }
 

@@ -73,7 +73,7 @@ func readStatement(l *lexer) *stmt.Statement {
 	)
 	for ; t.Kind != EOF && !bounds.endsAt(t, l); previous, t = t, l.next() {
 		count++
-		s.ProtocolMatters = s.ProtocolMatters || t.Kind == Parameter
+		s.ProtocolMatters = s.ProtocolMatters || t.Kind == Parameter || t.Is("pg_cursors")
 		// After the operator ?, a space keeps a name from looking like a placeholder.
 		if t.At > previous.End() || previous.Kind == Symbol && shape[len(shape)-1] == '?' {
 			shape = append(shape, ' ')
@@ -98,7 +98,7 @@ func readStatement(l *lexer) *stmt.Statement {
 	}
 	s.Text, s.End = l.src[start:t.At], previous.End()-start
 	s.Literals = append(s.Literals, literals...)
-	s.ProtocolMatters = s.ProtocolMatters || first.IsAny("insert", "update", "delete", "with", "execute", "fetch")
+	s.ProtocolMatters = s.ProtocolMatters || first.IsAny("insert", "update", "delete", "merge", "with", "execute", "fetch", "explain", "call")
 	if malformed {
 		s.Unparsable = reasonMalformed
 	} else if !first.IsAny("select", "insert", "update", "delete", "with") {

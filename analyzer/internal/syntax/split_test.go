@@ -120,6 +120,7 @@ var kinds = func() map[string]stmt.Statement {
 	add(stmt.Statement{Kind: stmt.Setting, ChangesScope: true},
 		`set local role a|set schema 'a'|set "Search_Path"=a|set session authorization a|set local session authorization a|`+
 			"reset all|reset session authorization|set names 'latin1'")
+	add(stmt.Statement{ProtocolMatters: true}, "explain execute p|select $1|table pg_cursors")
 	add(stmt.Statement{Kind: stmt.Lock}, "lock t")
 	add(stmt.Statement{Kind: stmt.Unwrapped}, "vacuum analyze t")
 	add(stmt.Statement{Kind: stmt.Unwrapped, ChangesSchema: true},
@@ -131,7 +132,7 @@ var kinds = func() map[string]stmt.Statement {
 	add(stmt.Statement{},
 		`commit now|commit /*|"commit"|commit and|abort to a|begin read|begin, read only|begin read only,|start|savepoint select|`+
 			"set transaction|set transaction_read_only = o|set transaction_isolation = 'none'|set constraints all immediate|"+
-			"copy (select * from stdin) to stdout|copy t from 'f' where a is distinct from stdin|explain execute p|discard temp|"+
+			"copy (select * from stdin) to stdout|copy t from 'f' where a is distinct from stdin|discard temp|"+
 			"declare c cursor with hold for select 1|cluster t|reindex table t|alter table t detach partition s.concurrently|refresh materialized view concurrently v")
 	return cases
 }()
