@@ -117,6 +117,9 @@ func compareIn(t *testing.T, protection driver.Mode, extraSchema string, work fu
 			pgx.QueryExecModeCacheStatement, pgx.QueryExecModeCacheDescribe, pgx.QueryExecModeDescribeExec,
 			pgx.QueryExecModeExec, pgx.QueryExecModeSimpleProtocol,
 		} {
+			if protection != driver.ModeAuto && (name == "pool" || mode == pgx.QueryExecModeCacheDescribe || mode == pgx.QueryExecModeExec) {
+				continue // to keep a test of every mode short
+			}
 			t.Run(fmt.Sprint(name, " ", mode), func(t *testing.T) {
 				record := func(protected bool) []string {
 					r := &recorder{T: t, ctx: ctx, mode: mode, protection: protection, plain: plain}
