@@ -22,7 +22,7 @@ func TestARowBehindADuplicateIsFound(t *testing.T) {
 		} {
 			getOrCreate := func(tx *sql.Tx) error {
 				if err := f.script(tx, "SAVEPOINT s", c.insert); code(err) != c.code {
-					return fmt.Errorf("the insert gave %v", err)
+					return fmt.Errorf("the insert gave %w", err)
 				}
 				if f.try(tx, "ROLLBACK TO s") != nil || tx.QueryRowContext(f.ctx, c.find).Scan(new(int)) != nil {
 					return errors.New("an error of the caller's own")

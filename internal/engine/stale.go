@@ -296,6 +296,23 @@ func (s *Session) nameStaleness(e *pgconn.PgError) (how staleness) {
 	return notStale
 }
 
+// countInSnapshot counts rows of the table that e names, if the session may read it.
+func (s *Session) countInSnapshot(rows rowlock.Rows, e *pgconn.PgError) (n int, counted bool, err error) {
+	if !rows.Readable {
+		row, err := s.ask(`SELECT CASE WHEN pg_catalog.has_schema_privilege($1::pg_catalog.text, 'USAGE')
+			THEN pg_catalog.has_table_privilege($2::pg_catalog.text, 'SELECT') AND NOT pg_catalog.row_security_active($2::pg_catalog.text) END`,
+			stmt.Datum{Bytes: []byte(e.SchemaName)}, stmt.Datum{Bytes: []byte(tableIn(e))})
+		if err != nil || string(row[0]) != "t" || !strings.HasPrefix(rows.From, tableIn(e)) {
+			return 0, false, err
+		}
+	}
+	row, err := s.ask("SELECT pg_catalog.count(*) FROM "+rows.From, rows.Args...)
+	if err != nil {
+		return 0, false, err
+	}
+	return numberOf(row[0]), true, nil
+}
+
 // checkDuplicate stops c from looking for the row behind a duplicate key in a
 // snapshot that lacks it. A caller that never looks is left alone.
 func (s *Session) checkDuplicate(c *command) error {
@@ -312,15 +329,18 @@ func (s *Session) checkDuplicate(c *command) error {
 	d.checked = true
 	var failure error
 	how := s.lookAt(d.probes, tableIn(d.err), func(_ conflict.Access, rows rowlock.Rows, now census) staleness {
-		switch {
-		case rows.Keys > 0 && rows.Readable && failure == nil:
-			var row [][]byte
-			if row, failure = s.ask("SELECT pg_catalog.count(*) FROM "+rows.From, rows.Args...); failure == nil && numberOf(row[0]) < now.rows {
-				return surelyStale
-			}
+		var seen int
+		counted := false
+		if failure == nil {
+			seen, counted, failure = s.countInSnapshot(rows, d.err)
+		}
+		switch exact := rows.Keys > 0; {
+		case counted && exact && seen >= now.rows:
 			return notStale
-		case now.unseen > 0 && (d.repeats > 1 || !tx.lessons.doubts.settled(d.err)):
+		case counted && exact:
 			return surelyStale
+		case now.unseen > 0 && (d.repeats > 1 || seen < now.rows && !tx.lessons.doubts.settled(d.err)):
+			return surelyStale // and not just updated
 		}
 		return maybeStale
 	})

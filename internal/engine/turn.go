@@ -98,7 +98,11 @@ func (s *Session) isLate(c *command, mayRestart bool) bool {
 	if !tx.place.taken || !s.ticket.Watches() || c.plan == nil {
 		return false
 	}
-	tx.place.kept = s.db.queue.Touch(&s.ticket, s.intent(c), func() bool { return mayRestart && s.mayRerun(falseStart) })
+	// A replay may come out differently, and one that only reads would not have failed.
+	writes := c.basis != nil && c.traits.Has(stmt.Writes|stmt.ExplicitLocks)
+	tx.place.kept = s.db.queue.Touch(&s.ticket, s.intent(c), func() bool {
+		return mayRestart && (writes || tx.record != nil || !s.sawData()) && s.mayRerun(falseStart)
+	})
 	return tx.place.kept
 }
 
