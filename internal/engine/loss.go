@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"context"
 	"math/rand/v2"
 	"slices"
 	"time"
@@ -60,13 +61,17 @@ type loss struct {
 // study works out what the run lost over.
 func (s *Session) study(e *pgconn.PgError, c *command, failed request) (l loss) {
 	tx, f := s.tx, &l.footprint
+	ctx, cancel := context.WithTimeout(s.ctx, controlPatience)
+	defer cancel()
 	for i := max(tx.first, s.next-maxCommandsStudied); i < s.next; i++ {
 		if earlier := &s.work[i]; earlier.ran && earlier.plan != nil {
+			s.planLate(ctx, earlier)
 			s.addIntent(f, earlier)
 		}
 	}
 	reads, writes := len(f.Reads), len(f.Writes)
 	if failed.purpose == forCaller && c.plan != nil {
+		s.planLate(ctx, c)
 		s.addIntent(f, c)
 	}
 	guess := func(a, b conflict.Access) {

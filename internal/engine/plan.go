@@ -128,7 +128,7 @@ func (s *Session) isNative() bool {
 
 // prefetch has a statement planned in the background, for its next use.
 func (s *Session) prefetch(statement, executes *stmt.Statement) {
-	e, scope := s.engine, s.scope
+	e, scope := s.engine, s.lastScope
 	s.db.schema.Prefetch(s.role, func(cat *catalog.Snapshot) {
 		if cat.Paths(); scope == nil {
 			return
@@ -181,6 +181,18 @@ func (s *Session) refreshScope(ctx context.Context, waits bool) (known bool, err
 	if s.scope, err = catalog.ParseScope(row); err != nil {
 		return false, err
 	}
-	s.role = s.scope.Role
+	s.role, s.lastScope = s.scope.Role, s.scope
 	return known, nil
+}
+
+// planLate gives a statement that native mode sent unplanned its footprint, so that
+// its conflict can be explained and queued for. Its traits stay as they were.
+func (s *Session) planLate(ctx context.Context, c *command) {
+	if c.basis != nil || s.lastScope == nil || !s.isNative() || s.tx.traits.Has(stmt.ChangesSchema) {
+		return
+	}
+	cat := s.db.schema.Snapshot(ctx, s.role)
+	if plan := s.engine.plan(c.statement, c.executes, cat, s.lastScope); cat.Err() == nil {
+		c.plan = plan
+	}
 }

@@ -62,6 +62,7 @@ type Session struct {
 
 	role        uint32
 	scope       *stmt.Scope    // nil when it may have changed
+	lastScope   *stmt.Scope    // good enough for plans that only affect speed
 	paths       *catalog.Basis // as they were when scope was read
 	snapshot    catalog.Snapshot
 	reader      catalogReader

@@ -8,7 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/unskew/unskew/internal/control"
+	"github.com/unskew/unskew/internal/catalog"
 )
 
 // Mode is what makes transactions safe, or Auto, which leaves the choice open.
@@ -73,8 +73,12 @@ var censusSQL = fmt.Sprintf(`SELECT classid::pg_catalog.int8, objid::pg_catalog.
 	UNION ALL SELECT 0, 0, pg_catalog.pg_backend_pid(), false`, member, pardon)
 
 func takeCensus(ctx context.Context, pg *pgconn.PgConn) (c census, err error) {
-	rows, err := control.Rows(ctx, pg, censusSQL)
-	for _, row := range rows {
+	// It runs ten times a second, and planning it would cost more than running it.
+	results, err := catalog.Direct(ctx, pg).Exchange([]catalog.Statement{{SQL: censusSQL}})
+	if err != nil {
+		return c, err
+	}
+	for _, row := range results[0] {
 		var n [3]uint32
 		for i := range n {
 			value, _ := strconv.ParseUint(string(row[i]), 10, 32)
@@ -92,7 +96,7 @@ func takeCensus(ctx context.Context, pg *pgconn.PgConn) (c census, err error) {
 			c.held = append(c.held, l)
 		}
 	}
-	return c, err
+	return c, nil
 }
 
 func (c census) has(l lock) bool {
