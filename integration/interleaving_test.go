@@ -9,7 +9,7 @@ import (
 	_ "github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/internal/cases"
 	"github.com/unskew/unskew/integration/internal/schedule"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 var full = flag.Bool("full", false, "run every case with the default settings too, not a sample")

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/unskew/unskew/integration/internal/schedule"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }

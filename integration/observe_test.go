@@ -9,7 +9,7 @@ import (
 	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/internal/cases"
 	"github.com/unskew/unskew/integration/internal/schedule"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 func TestObserveModeReportsAnomaliesAndNothingElse(t *testing.T) {

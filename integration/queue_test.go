@@ -8,7 +8,7 @@ import (
 
 	"github.com/unskew/unskew/integration/internal/proxy"
 	"github.com/unskew/unskew/integration/internal/workload"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 func TestTheQueueSparesClosuresTheirRetries(t *testing.T) {

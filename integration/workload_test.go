@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/unskew/unskew/integration/internal/workload"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 const loadClients = 32

@@ -12,7 +12,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/unskew/unskew/driver"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 	"github.com/unskew/unskew/metrics"
 	"github.com/unskew/unskew/retry"
 )

@@ -21,7 +21,7 @@ import (
 	_ "github.com/jackc/pgx/v5/stdlib"
 
 	_ "github.com/unskew/unskew/driver"
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 )
 
 var errAnomaly = errors.New("an anomaly got through")

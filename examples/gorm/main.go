@@ -22,7 +22,7 @@ import (
 	"gorm.io/gorm"
 
 	_ "github.com/unskew/unskew/driver"
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 	"github.com/unskew/unskew/retry"
 )
 

@@ -19,7 +19,7 @@ import (
 	"syscall"
 
 	_ "github.com/unskew/unskew/driver"
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 	"github.com/unskew/unskew/retry"
 )
 

@@ -15,7 +15,7 @@ import (
 	_ "github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/internal/remote"
 	"github.com/unskew/unskew/integration/internal/workload"
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 	"github.com/unskew/unskew/retry"
 )
 

@@ -23,7 +23,7 @@ import (
 
 	"github.com/unskew/unskew/integration/internal/remote"
 	"github.com/unskew/unskew/integration/internal/workload"
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 )
 
 type settings struct {

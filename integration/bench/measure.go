@@ -14,7 +14,7 @@ import (
 	"github.com/unskew/unskew/integration/internal/proxy"
 	"github.com/unskew/unskew/integration/internal/remote"
 	"github.com/unskew/unskew/integration/internal/workload"
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 )
 
 // result is the figures of one run.

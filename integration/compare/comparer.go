@@ -16,7 +16,7 @@ import (
 
 	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/internal/regress"
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 )
 
 const (

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 	"github.com/unskew/unskew/retry"
 )
 

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/unskew/unskew/integration/internal/proxy"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 // A handle's first transaction also waits for the control connection.

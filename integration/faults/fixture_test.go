@@ -14,7 +14,7 @@ import (
 
 	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/internal/proxy"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
@@ -247,7 +247,7 @@ func strayGoroutine() string {
 	for stack := range strings.SplitSeq(string(stacks[:runtime.Stack(stacks, true)]), "\n\n") {
 		_, creator, _ := strings.Cut(stack, "created by ")
 		creator, _, _ = strings.Cut(creator, "\n")
-		ours := strings.Contains(creator, "unskew/") && !strings.Contains(creator, "/integration/") && !strings.Contains(creator, "/pgserver")
+		ours := strings.Contains(creator, "unskew/") && !strings.Contains(creator, "/integration/")
 		// After a slow write, pgx keeps a reader on any idle connection, the direct ones too.
 		idleReader := strings.Contains(creator, "bgreader") && !strings.Contains(stack, "unskew/")
 		if ours || strings.Contains(creator, "jackc/") && !idleReader {

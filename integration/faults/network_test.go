@@ -10,7 +10,7 @@ import (
 
 	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/internal/proxy"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 	"github.com/unskew/unskew/retry"
 )
 

@@ -4,7 +4,7 @@ import (
 	"context"
 	"testing"
 
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 func TestAnAdvisoryLockKeepsWhatTheCallerHasSeenTrue(t *testing.T) {

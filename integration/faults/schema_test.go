@@ -3,7 +3,7 @@ package faults
 import (
 	"testing"
 
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 // withAndWithout runs a schedule that reports whether it produced an anomaly.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/internal/workload"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 // breakFence makes the fence pass and lock nothing, in this scratch database. The

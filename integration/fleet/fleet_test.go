@@ -13,8 +13,8 @@ import (
 	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/internal/remote"
 	"github.com/unskew/unskew/integration/internal/workload"
-	"github.com/unskew/unskew/internal/pgserver"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgserver"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 // stuck is how long to wait for something that takes a second or so. It is below

@@ -11,7 +11,7 @@ import (
 	"github.com/unskew/unskew/integration/internal/cases"
 	"github.com/unskew/unskew/integration/internal/remote"
 	"github.com/unskew/unskew/integration/internal/schedule"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 const (

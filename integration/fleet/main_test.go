@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/unskew/unskew/integration/internal/remote"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 var full = flag.Bool("full", false, "run every case in every mode, and each workload by itself")

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/unskew/unskew/driver"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 func TestAStandby(t *testing.T) {

@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/unskew/unskew/driver"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 // The second swap makes the reader's stale catalog right again.

@@ -15,7 +15,7 @@ import (
 	"time"
 
 	"github.com/unskew/unskew/integration/footprints/internal/check"
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 )
 
 func main() {

@@ -11,7 +11,7 @@ import (
 
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/integration/footprints/internal/check"
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 )
 
 func newChecker(t *testing.T) *check.Checker {

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/unskew/unskew/driver"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 // firstBytes counts what a new handle reads, on all its connections, up to its first commit.

@@ -19,7 +19,7 @@ import (
 	"time"
 
 	"github.com/unskew/unskew/driver"
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 )
 
 type settings struct {

@@ -31,10 +31,10 @@ import (
 
 	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/internal/remote"
+	"github.com/unskew/unskew/integration/pgserver"
 	"github.com/unskew/unskew/integration/torture/internal/appends"
 	"github.com/unskew/unskew/integration/torture/internal/client"
 	"github.com/unskew/unskew/integration/torture/internal/interleave"
-	"github.com/unskew/unskew/internal/pgserver"
 )
 
 const (

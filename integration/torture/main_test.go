@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/unskew/unskew/integration/internal/remote"
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 )
 
 func TestMain(m *testing.M) {

@@ -4,7 +4,7 @@ import (
 	"context"
 	"testing"
 
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 // counting returns a cache on s, and the count of its uses of the connection.

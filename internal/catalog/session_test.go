@@ -6,8 +6,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/unskew/unskew/internal/pgserver"
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgserver"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 const lockedSchema = `

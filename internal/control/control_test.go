@@ -7,8 +7,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/unskew/unskew/integration/pgtest"
 	"github.com/unskew/unskew/internal/control"
-	"github.com/unskew/unskew/internal/pgtest"
 )
 
 func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }

@@ -6,7 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/unskew/unskew/internal/pgtest"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 func TestAWriterWithAnOldLayoutCannotCommit(t *testing.T) {

@@ -7,9 +7,9 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/unskew/unskew/integration/pgtest"
 	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/control"
-	"github.com/unskew/unskew/internal/pgtest"
 	"github.com/unskew/unskew/internal/stmt"
 )
 

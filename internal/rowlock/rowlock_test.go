@@ -12,8 +12,8 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/integration/pgtest"
 	"github.com/unskew/unskew/internal/catalog"
-	"github.com/unskew/unskew/internal/pgtest"
 	"github.com/unskew/unskew/internal/pgvalue"
 	"github.com/unskew/unskew/internal/stmt"
 )

@@ -9,7 +9,7 @@ import (
 
 	_ "github.com/jackc/pgx/v5/stdlib" // registers "pgx"
 
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 )
 
 // DialPlain returns a dialer for pgx without unskew, at a default isolation level

@@ -11,7 +11,7 @@ import (
 
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/integration/footprints/internal/predict"
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 )
 
 // Checker opens sessions on a server, where it must be a superuser.

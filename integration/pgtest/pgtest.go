@@ -1,5 +1,5 @@
-// Package pgtest gives tests scratch databases on a real PostgreSQL. A package
-// that uses it declares:
+// Package pgtest gives tests scratch databases on a real PostgreSQL. It is test
+// support, and no part of unskew's API. A package that uses it declares:
 //
 //	func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
 package pgtest
@@ -12,7 +12,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/unskew/unskew/internal/pgserver"
+	"github.com/unskew/unskew/integration/pgserver"
 )
 
 // shared is the test binary's server, opened by the first test that needs it.

@@ -1,5 +1,5 @@
 // Package pgserver provides a PostgreSQL server, and scratch databases on it,
-// to the tests and examples.
+// to the tests and examples. It is test support, and no part of unskew's API.
 package pgserver
 
 import (
