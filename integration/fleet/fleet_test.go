@@ -165,8 +165,8 @@ func (m *member) wantLogged(line string) {
 	}
 }
 
-// holdsSeat matches the sessions that hold a member or a keeper lock.
-const holdsSeat = `pid IN (SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND classid BETWEEN 1970172672 AND 1970172687)
+// holdsPresenceLock matches the sessions that hold a member or a leader lock.
+const holdsPresenceLock = `pid IN (SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND classid BETWEEN 1970172672 AND 1970172687)
 	AND datname = current_database()`
 
 // cutControl has the server end the control connections of the processes whose
@@ -176,7 +176,7 @@ func (f *fleet) cutControl(pattern string) {
 	var pids []int32
 	f.await("a control connection to cut", func() bool {
 		must(f.T, f.admin.QueryRow(f.Context(), `SELECT array_agg(pid) FILTER (WHERE pg_terminate_backend(pid))
-			FROM pg_stat_activity WHERE application_name LIKE $1 AND `+holdsSeat, pattern).Scan(&pids))
+			FROM pg_stat_activity WHERE application_name LIKE $1 AND `+holdsPresenceLock, pattern).Scan(&pids))
 		return len(pids) > 0
 	})
 	f.await("their locks to go", func() bool { return f.count("SELECT count(*) FROM pg_locks WHERE pid = ANY ($1)", pids) == 0 })

@@ -17,9 +17,9 @@ func TestInvariantsHoldBehindAPooler(t *testing.T) {
 				l.installGuards()
 			}
 			pooled := settings{DSN: l.startPooler(20), Mode: setup.mode}
-			keeper := l.join(pooled)
-			l.awaitCommits(keeper)
-			keeper.wantMode(setup.together)
+			leader := l.join(pooled)
+			l.awaitCommits(leader)
+			leader.wantMode(setup.together)
 
 			l.join(pooled)
 			pooled.WrapPool = true
@@ -28,7 +28,7 @@ func TestInvariantsHoldBehindAPooler(t *testing.T) {
 			l.awaitCommits(l.running...)
 			l.awaitMode(setup.together, l.running...)
 
-			l.kill(keeper)
+			l.kill(leader)
 			l.awaitCommits(l.running...)
 			l.cutControl("%")
 			l.awaitCommits(l.running...)
@@ -37,7 +37,7 @@ func TestInvariantsHoldBehindAPooler(t *testing.T) {
 	}
 }
 
-// The keeper takes one of the connections. Transactions compete for the rest with
+// The leader takes one of the connections. Transactions compete for the rest with
 // the control connections, which some of them are waiting for.
 func TestASmallServerPoolIsEnough(t *testing.T) {
 	t.Parallel()
@@ -69,21 +69,21 @@ func TestADirectProcessMakesRoomForAPooledOne(t *testing.T) {
 	f.awaitMode(driver.ModeProcess, direct)
 }
 
-func TestAPausedKeeperIsReplaced(t *testing.T) {
+func TestAPausedLeaderIsReplaced(t *testing.T) {
 	f := newFleet(t)
 	pooled := settings{DSN: f.startPooler(5)}
-	keeper, other := f.start(pooled), f.start(pooled)
-	keeper.wantMode(driver.ModeNative)
+	leader, other := f.start(pooled), f.start(pooled)
+	leader.wantMode(driver.ModeNative)
 	other.wantMode(driver.ModeNative)
 	// Its open transaction holds back neither this nor VACUUM.
 	f.exec("CREATE INDEX CONCURRENTLY ON rota (on_call)")
-	f.await("a keeper with no snapshot", func() bool {
-		return f.count("SELECT count(*) FROM pg_stat_activity WHERE backend_xmin IS NULL AND backend_xid IS NULL AND "+holdsSeat) == 1
+	f.await("a leader with no snapshot", func() bool {
+		return f.count("SELECT count(*) FROM pg_stat_activity WHERE backend_xmin IS NULL AND backend_xid IS NULL AND "+holdsPresenceLock) == 1
 	})
-	f.pauseUntilForgotten(keeper)
+	f.pauseUntilForgotten(leader)
 	succeed(other, doAutocommitted, countOnCall)
-	must(t, keeper.Resume())
-	f.wantSkewStopped(keeper, other)
+	must(t, leader.Resume())
+	f.wantSkewStopped(leader, other)
 }
 
 func TestProcessModeIsRefusedBehindAPooler(t *testing.T) {

@@ -104,6 +104,6 @@ func (f *fleet) pauseUntilForgotten(m *member) {
 		f.cutControl(m.name) // before PostgreSQL 14
 	}
 	f.await("the server to give up on "+m.name, func() bool {
-		return f.count("SELECT count(*) FROM pg_stat_activity WHERE application_name = $1 AND "+holdsSeat, m.name) == 0
+		return f.count("SELECT count(*) FROM pg_stat_activity WHERE application_name = $1 AND "+holdsPresenceLock, m.name) == 0
 	})
 }

@@ -9,7 +9,7 @@ import (
 // ErrRefused means that this process's mode cannot join the one that is running.
 var ErrRefused = errors.New("unskew: the mode is refused")
 
-// peer is another process, or the keeper for several.
+// peer is another process, or the leader for several.
 type peer struct {
 	wish Mode
 	// running is the mode of its token, or Auto if it has none.
@@ -17,9 +17,9 @@ type peer struct {
 	pid     uint32
 }
 
-func (c census) peers(own lock) (peers []peer) {
+func (c lockStatus) peers(own lock) (peers []peer) {
 	for _, h := range c.held {
-		if h.kind != member && h.kind != keeper || h.pid == c.self || h.kind == member && h.id == own.id {
+		if h.kind != member && h.kind != leader || h.pid == c.self || h.kind == member && h.id == own.id {
 			continue
 		}
 		held, _ := c.find(func(other heldLock) bool { return other.kind == token && other.pid == h.pid })

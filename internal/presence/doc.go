@@ -12,8 +12,8 @@
 // The rest lets processes agree. Each holds a member lock that says which mode it
 // wishes for, and all choose by the same rule from what they see. A process that
 // gives way dooms the transactions that outstay their time, so that they cannot
-// commit, and takes a pardon, which tells the others to disregard their fences.
+// commit, and takes a doomed lock, which tells the others to disregard their fences.
 //
 // Behind a transaction pooler a lock lasts only as long as a transaction. One
-// process for each wish is elected to keep one open, and the others use its token.
+// process for each wish is elected leader and keeps one open. The others use its token.
 package presence

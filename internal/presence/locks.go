@@ -33,13 +33,13 @@ func (m Mode) explicit() bool { return m != Auto && m != autoNative }
 type kind uint32
 
 const (
-	// member has the process's id as its second key, and keeper has 0.
+	// member has the process's id as its second key, and leader has 0.
 	member kind = 0x756e7300
-	keeper kind = 0x756e7308
+	leader kind = 0x756e7308
 	// The rest have a term's id.
 	token  kind = 0x756e7310
 	fence  kind = 0x756e7320
-	pardon kind = 0x756e7330
+	doomed kind = 0x756e7330
 
 	modeBits = 7
 )
@@ -53,7 +53,7 @@ type lock struct {
 // keys returns the arguments of an advisory lock function.
 func (l lock) keys() string { return fmt.Sprintf("(%d, %d)", uint32(l.kind)+uint32(l.mode), l.id) }
 
-func (l lock) exclusive() bool { return l.kind == token || l.kind == keeper }
+func (l lock) exclusive() bool { return l.kind == token || l.kind == leader }
 
 // heldLock is a lock and the server process that holds it.
 type heldLock struct {
@@ -61,20 +61,20 @@ type heldLock struct {
 	pid uint32
 }
 
-// census is the presence locks in the database at one instant.
-type census struct {
+// lockStatus is the presence locks in the database at one instant.
+type lockStatus struct {
 	self uint32 // the server process that was asked
 	held []heldLock
 }
 
-var censusSQL = fmt.Sprintf(`SELECT classid::pg_catalog.int8, objid::pg_catalog.int8, pid, mode = 'ExclusiveLock' FROM pg_catalog.pg_locks
+var lockStatusSQL = fmt.Sprintf(`SELECT classid::pg_catalog.int8, objid::pg_catalog.int8, pid, mode = 'ExclusiveLock' FROM pg_catalog.pg_locks
 	WHERE locktype = 'advisory' AND objsubid = 2 AND granted AND classid BETWEEN %d AND %d
 	AND database = (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())
-	UNION ALL SELECT 0, 0, pg_catalog.pg_backend_pid(), false`, member, pardon)
+	UNION ALL SELECT 0, 0, pg_catalog.pg_backend_pid(), false`, member, doomed)
 
-func takeCensus(ctx context.Context, pg *pgconn.PgConn) (c census, err error) {
+func readLockStatus(ctx context.Context, pg *pgconn.PgConn) (c lockStatus, err error) {
 	// It runs ten times a second, and planning it would cost more than running it.
-	results, err := catalog.Direct(ctx, pg).Exchange([]catalog.Statement{{SQL: censusSQL}})
+	results, err := catalog.Direct(ctx, pg).Exchange([]catalog.Statement{{SQL: lockStatusSQL}})
 	if err != nil {
 		return c, err
 	}
@@ -99,22 +99,22 @@ func takeCensus(ctx context.Context, pg *pgconn.PgConn) (c census, err error) {
 	return c, nil
 }
 
-func (c census) has(l lock) bool {
+func (c lockStatus) has(l lock) bool {
 	return slices.ContainsFunc(c.held, func(h heldLock) bool { return h.lock == l })
 }
 
-func (c census) selfHolds(l lock) bool { return slices.Contains(c.held, heldLock{l, c.self}) }
+func (c lockStatus) selfHolds(l lock) bool { return slices.Contains(c.held, heldLock{l, c.self}) }
 
-func (c census) find(matches func(heldLock) bool) (heldLock, bool) {
+func (c lockStatus) find(matches func(heldLock) bool) (heldLock, bool) {
 	if i := slices.IndexFunc(c.held, matches); i >= 0 {
 		return c.held[i], true
 	}
 	return heldLock{}, false
 }
 
-// claims reports whether h stands for transactions that may yet commit.
-func (c census) claims(h heldLock) bool {
-	return h.kind == token || h.kind == fence && !c.has(lock{kind: pardon, id: h.id})
+// mayCommit reports whether h stands for transactions that may yet commit.
+func (c lockStatus) mayCommit(h heldLock) bool {
+	return h.kind == token || h.kind == fence && !c.has(lock{kind: doomed, id: h.id})
 }
 
 // fenceSQL fails with SQLSTATE 22P02 unless the token is held.

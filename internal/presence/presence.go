@@ -17,10 +17,10 @@ import (
 )
 
 const (
-	// patience lets a process that has just ended leave, or a connection come back.
-	patience = time.Second
-	// busyPatience lets another mode's transactions end.
-	busyPatience = 10 * time.Second
+	// joinTimeout lets a process that has just ended leave, or a connection come back.
+	joinTimeout = time.Second
+	// busyTimeout lets another mode's transactions end.
+	busyTimeout = 10 * time.Second
 )
 
 var (
@@ -41,8 +41,9 @@ type Guards interface {
 
 // Presence is this process's standing in one database.
 type Presence struct {
-	control, pin *control.Conn
-	guards       Guards
+	// pinned holds the locks behind a pooler, in a transaction that stays open.
+	control, pinned *control.Conn
+	guards          Guards
 	// onTerm is called before a term admits anyone.
 	onTerm func(from, to Mode)
 
@@ -56,17 +57,17 @@ type Presence struct {
 	pooled  bool
 	waiting int
 	stepped chan struct{} // closed after each step
-	trouble error         // why the last step ended with no term
+	stepErr error         // why the last step ended with no term
 
-	steward
+	coordinator
 }
 
 // New returns a Presence that joins when first entered.
 func New(conn *control.Conn, guards Guards, onTerm func(from, to Mode)) *Presence {
 	return &Presence{
-		control: conn, pin: conn.Twin(), guards: guards, onTerm: onTerm,
+		control: conn, pinned: conn.Twin(), guards: guards, onTerm: onTerm,
 		wake: make(chan struct{}, 1), closed: make(chan struct{}), stepped: make(chan struct{}),
-		steward: steward{id: newID()},
+		coordinator: coordinator{id: newID()},
 	}
 }
 
@@ -75,7 +76,7 @@ func newID() int32 { return 1 + rand.Int32N(math.MaxInt32) }
 // Close stops all work. The caller closes the control connection.
 func (p *Presence) Close() {
 	close(p.closed)
-	p.pin.Close()
+	p.pinned.Close()
 }
 
 // AddWish notes a handle's mode. The first explicit one decides for the process.
@@ -104,7 +105,7 @@ func (p *Presence) NotePooler() {
 	p.pooled = true
 }
 
-func (p *Presence) demand() (wish Mode, pooled bool, waiting int) {
+func (p *Presence) request() (wish Mode, pooled bool, waiting int) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if i := slices.IndexFunc(p.wishes, Mode.explicit); i >= 0 {
@@ -126,7 +127,7 @@ func (p *Presence) Enter(ctx context.Context, wish Mode) (*Term, error) {
 	if term := p.admit(wish); term != nil {
 		return term, nil
 	}
-	if decided, pooled, _ := p.demand(); pooled && decided == Process {
+	if decided, pooled, _ := p.request(); pooled && decided == Process {
 		return nil, ErrPooled
 	} else if wish != Auto && wish != decided {
 		return nil, fmt.Errorf("%w: this handle is set to %s, and another in this process to %s", ErrRefused, wish, decided)
@@ -140,16 +141,16 @@ func (p *Presence) Enter(ctx context.Context, wish Mode) (*Term, error) {
 		p.mu.Unlock()
 	}()
 	p.started.Do(func() { go p.run() })
-	p.nudge()
+	p.wakeUp()
 	for start := time.Now(); ; {
 		p.mu.Lock()
-		stepped, trouble := p.stepped, p.trouble
+		stepped, stepErr := p.stepped, p.stepErr
 		p.mu.Unlock()
 		if term := p.admit(wish); term != nil {
 			return term, nil
 		}
-		if waited := time.Since(start); trouble != nil && (waited > busyPatience || waited > patience && !errors.Is(trouble, ErrBusy)) {
-			return nil, trouble
+		if waited := time.Since(start); stepErr != nil && (waited > busyTimeout || waited > joinTimeout && !errors.Is(stepErr, ErrBusy)) {
+			return nil, stepErr
 		}
 		select {
 		case <-stepped:
@@ -172,10 +173,10 @@ func (p *Presence) Current() Mode {
 // Lapsed reports that a term can serve no more transactions.
 func (p *Presence) Lapsed(term *Term) {
 	term.end()
-	p.nudge()
+	p.wakeUp()
 }
 
-func (p *Presence) nudge() {
+func (p *Presence) wakeUp() {
 	select {
 	case p.wake <- struct{}{}:
 	default:
@@ -186,7 +187,7 @@ func (p *Presence) nudge() {
 // lets go only after its transaction's outcome is visible.
 func (p *Presence) InTransaction(term *Term, pid uint32) (open bool, err error) {
 	err = p.control.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
-		c, err := takeCensus(ctx, pg)
+		c, err := readLockStatus(ctx, pg)
 		open = slices.Contains(c.held, heldLock{term.fence, pid})
 		return err
 	})

@@ -210,10 +210,10 @@ func TestTheLocksKeepTheirKeys(t *testing.T) {
 	for l, want := range map[lock]string{
 		{member, Auto, 5}:       "(1970172672, 5)",
 		{member, autoNative, 5}: "(1970172676, 5)",
-		{keeper, Cluster, 0}:    "(1970172682, 0)",
+		{leader, Cluster, 0}:    "(1970172682, 0)",
 		{token, Process, 7}:     "(1970172689, 7)",
 		{fence, Native, 7}:      "(1970172707, 7)",
-		{pardon, Auto, 7}:       "(1970172720, 7)",
+		{doomed, Auto, 7}:       "(1970172720, 7)",
 	} {
 		if l.keys() != want {
 			t.Errorf("%+v has the keys %s, want %s", l, l.keys(), want)

@@ -35,7 +35,7 @@ func (r *run) disturb(ctx context.Context) (err error) {
 	case kind < 12:
 		struck, err = fault.EndControl(ctx, r.admin)
 	case kind < 14:
-		// The victim may wake up to find that it has lost its seat.
+		// The victim may wake up to find that it has lost its presence locks.
 		process := r.children[victim].process
 		if err := process.Pause(); err != nil {
 			return err

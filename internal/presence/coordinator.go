@@ -21,28 +21,28 @@ const (
 const (
 	// grace is how long open transactions have to end when the mode must change.
 	grace = 500 * time.Millisecond
-	// solitude is how long a process must be alone before it returns to process mode.
-	solitude = time.Second
-	// returnPatience bounds the pause for that return. It is only a gain in
+	// returnDelay is how long a process must be alone before it returns to process mode.
+	returnDelay = time.Second
+	// returnTimeout bounds the pause for that return. It is only a gain in
 	// speed, so it dooms nothing, and is put off if a transaction stays open.
-	returnPatience = 200 * time.Millisecond
-	maxPostponed   = 30 * time.Second
+	returnTimeout = 200 * time.Millisecond
+	maxPostponed  = 30 * time.Second
 )
 
-// steward is the state of the goroutine that takes and gives up the locks.
-type steward struct {
-	id   int32
-	seat seat
+// coordinator is the state of the goroutine that takes and gives up the locks.
+type coordinator struct {
+	id     int32
+	holder lockHolder
 	// old holds the ended terms that may still have transactions or locks.
 	old      []*Term
 	lastMode Mode
 	// guardsErr is the result of the last look at the guards.
 	guardsErr error
 
-	// notAloneUntil is when process mode may be tried again.
-	notAloneUntil time.Time
-	returningFrom time.Time
-	postponed     time.Duration
+	// returnAfter is when process mode may be tried again.
+	returnAfter    time.Time
+	returningSince time.Time
+	postponed      time.Duration
 }
 
 func (p *Presence) run() {
@@ -55,7 +55,7 @@ func (p *Presence) run() {
 			err = nil // the fence tells whether the term has outlived the failure
 		}
 		p.mu.Lock()
-		p.trouble = err
+		p.stepErr = err
 		close(p.stepped)
 		p.stepped = make(chan struct{})
 		waiting := p.waiting
@@ -73,9 +73,9 @@ func (p *Presence) run() {
 			next = time.After(alonePause + rand.N(alonePause))
 		case len(p.old) > 0 && !errors.Is(err, ErrRefused):
 			next = time.After(settledPause)
-		case p.seat.conn != nil:
+		case p.holder.conn != nil:
 			// Until it is needed again, the process is in no one's way.
-			_ = p.seat.leave()
+			_ = p.holder.unlockAll()
 		}
 		select {
 		case <-next:
@@ -87,11 +87,11 @@ func (p *Presence) run() {
 }
 
 // step brings the locks in line with what the database shows. It trusts nothing
-// but the census, as the connection may have been replaced at any time.
+// but pg_locks, as the connection may have been replaced at any time.
 func (p *Presence) step() error {
-	wish, pooled, _ := p.demand()
-	if p.seat.conn == nil || pooled != p.seat.pooled {
-		p.changeSeat(pooled)
+	wish, pooled, _ := p.request()
+	if p.holder.conn == nil || pooled != p.holder.pooled {
+		p.changeHolder(pooled)
 	}
 	if term := p.term.Load(); term != nil {
 		if ended, _ := term.state(); ended {
@@ -123,14 +123,14 @@ func (p *Presence) step() error {
 		return open == 0 && !c.has(t.fence) && !c.has(t.token)
 	})
 	if term != nil && term.Mode == wish {
-		return p.pardonOld(c, wish)
+		return p.doomOld(c, wish)
 	}
 	mode, err := p.decide(c, own)
 	if err != nil {
 		return err
 	}
 	if term != nil && term.Mode == mode {
-		return p.pardonOld(c, mode)
+		return p.doomOld(c, mode)
 	}
 	p.endTerm()
 	return p.join(c, own, mode)
@@ -140,12 +140,12 @@ func guardsAreOut(err error) bool {
 	return errors.Is(err, guard.ErrMissing) || errors.Is(err, guard.ErrUnusable)
 }
 
-func (p *Presence) changeSeat(pooled bool) {
-	if p.endTerm(); p.seat.conn != nil {
-		_ = p.seat.leave() // if it fails, the locks have gone with the connection
+func (p *Presence) changeHolder(pooled bool) {
+	if p.endTerm(); p.holder.conn != nil {
+		_ = p.holder.unlockAll() // if it fails, the locks have gone with the connection
 	}
-	if p.seat = (seat{conn: p.control}); pooled {
-		p.seat = seat{conn: p.pin, pooled: true}
+	if p.holder = (lockHolder{conn: p.control}); pooled {
+		p.holder = lockHolder{conn: p.pinned, pooled: true}
 	}
 }
 
@@ -157,18 +157,18 @@ func (p *Presence) endTerm() {
 }
 
 // announce sees that the lock which tells of this process is held, and returns it.
-func (p *Presence) announce(wish Mode) (c census, own lock, err error) {
+func (p *Presence) announce(wish Mode) (c lockStatus, own lock, err error) {
 	if wish == Auto && errors.Is(p.guardsErr, guard.ErrUnusable) {
 		wish = autoNative
 	}
-	if own = (lock{member, wish, p.id}); p.seat.pooled {
-		own = lock{keeper, wish, 0}
+	if own = (lock{member, wish, p.id}); p.holder.pooled {
+		own = lock{leader, wish, 0}
 	}
-	if c, err = p.seat.census(); err != nil {
+	if c, err = p.holder.lockStatus(); err != nil {
 		return c, own, err
 	}
-	_, keepsAnother := c.find(func(h heldLock) bool { return h.pid == c.self && h.kind == keeper })
-	if c.selfHolds(own) || p.seat.pooled && c.has(own) && !keepsAnother {
+	_, leadsAnother := c.find(func(h heldLock) bool { return h.pid == c.self && h.kind == leader })
+	if c.selfHolds(own) || p.holder.pooled && c.has(own) && !leadsAnother {
 		return c, own, nil
 	}
 	c, err = p.startOver(own)
@@ -176,12 +176,12 @@ func (p *Presence) announce(wish Mode) (c census, own lock, err error) {
 }
 
 // startOver gives up any token.
-func (p *Presence) startOver(own lock) (census, error) {
+func (p *Presence) startOver(own lock) (lockStatus, error) {
 	p.endTerm()
-	if err := p.seat.sit(own); err != nil {
-		return census{}, err
+	if err := p.holder.relock(own); err != nil {
+		return lockStatus{}, err
 	}
-	return p.seat.census()
+	return p.holder.lockStatus()
 }
 
 func (p *Presence) isOwn(h heldLock) bool {
@@ -192,21 +192,21 @@ func (p *Presence) isOwn(h heldLock) bool {
 // errUndecided asks for another step.
 var errUndecided = fmt.Errorf("%w: the processes have not agreed on a mode", ErrBusy)
 
-func (p *Presence) decide(c census, own lock) (Mode, error) {
+func (p *Presence) decide(c lockStatus, own lock) (Mode, error) {
 	peers := c.peers(own)
 	if own.mode.explicit() {
 		return choose(own.mode, peers, false)
 	}
-	_, strangers := c.find(func(h heldLock) bool { return c.claims(h) && !p.isOwn(h) })
+	_, othersRunning := c.find(func(h heldLock) bool { return c.mayCommit(h) && !p.isOwn(h) })
 	now := time.Now()
 	switch {
-	case p.seat.pooled:
-	case len(peers) == 0 && !strangers:
-		if now.After(p.notAloneUntil) || p.term.Load() == nil && p.postponed == 0 {
+	case p.holder.pooled:
+	case len(peers) == 0 && !othersRunning:
+		if now.After(p.returnAfter) || p.term.Load() == nil && p.postponed == 0 {
 			return Process, nil
 		}
-	case p.notAloneUntil.Before(now.Add(solitude)):
-		p.notAloneUntil = now.Add(solitude)
+	case p.returnAfter.Before(now.Add(returnDelay)):
+		p.returnAfter = now.Add(returnDelay)
 	}
 
 	err := p.guards.Check()
@@ -230,19 +230,20 @@ func (p *Presence) decide(c census, own lock) (Mode, error) {
 	return mode, refused
 }
 
-// pardonOld retires the transactions that cannot run beside mode. Behind a pooler
-// a commit with no answer cannot be followed, so there they end by themselves.
-func (p *Presence) pardonOld(c census, mode Mode) error {
+// doomOld dooms the transactions that cannot run beside mode, and tells the other
+// processes so. Behind a pooler a commit with no answer cannot be followed, so there
+// they end by themselves.
+func (p *Presence) doomOld(c lockStatus, mode Mode) error {
 	for _, t := range p.old {
-		forgiven := lock{kind: pardon, id: t.fence.id}
-		if t.Mode == mode || p.seat.pooled || c.selfHolds(forgiven) {
+		marker := lock{kind: doomed, id: t.fence.id}
+		if t.Mode == mode || p.holder.pooled || c.selfHolds(marker) {
 			continue
 		}
-		if _, open := t.state(); open > 0 && !p.returningFrom.IsZero() {
+		if _, open := t.state(); open > 0 && !p.returningSince.IsZero() {
 			continue
 		}
 		if t.doomAfter(grace) && c.has(t.fence) {
-			if err := p.seat.take(forgiven, c.self); err != nil {
+			if err := p.holder.take(marker, c.self); err != nil {
 				return err
 			}
 		}
@@ -251,24 +252,24 @@ func (p *Presence) pardonOld(c census, mode Mode) error {
 }
 
 // blocker returns a lock that stands for transactions which mode cannot run beside.
-func (p *Presence) blocker(c census, mode Mode, mine lock) (heldLock, bool) {
+func (p *Presence) blocker(c lockStatus, mode Mode, mine lock) (heldLock, bool) {
 	return c.find(func(h heldLock) bool {
-		return c.claims(h) && h.lock != mine && (h.mode != mode || mode == Process && !p.isOwn(h))
+		return c.mayCommit(h) && h.lock != mine && (h.mode != mode || mode == Process && !p.isOwn(h))
 	})
 }
 
-func (p *Presence) join(c census, own lock, mode Mode) (err error) {
+func (p *Presence) join(c lockStatus, own lock, mode Mode) (err error) {
 	if _, stale := c.find(func(h heldLock) bool { return h.kind == token && h.pid == c.self }); stale {
 		if c, err = p.startOver(own); err != nil {
 			return err
 		}
 	}
 	if returning := mode == Process && !own.mode.explicit(); !returning {
-		p.returningFrom = time.Time{}
-	} else if p.returningFrom.IsZero() {
-		p.returningFrom = time.Now()
+		p.returningSince = time.Time{}
+	} else if p.returningSince.IsZero() {
+		p.returningSince = time.Now()
 	}
-	if err := p.pardonOld(c, mode); err != nil {
+	if err := p.doomOld(c, mode); err != nil {
 		return err
 	}
 	if h, blocked := p.blocker(c, mode, lock{}); blocked {
@@ -277,18 +278,18 @@ func (p *Presence) join(c census, own lock, mode Mode) (err error) {
 
 	id := newID()
 	mine := lock{token, mode, id}
-	if p.seat.pooled && !c.selfHolds(own) {
-		kept, _ := c.find(func(h heldLock) bool { return h.lock == own })
-		lent, found := c.find(func(h heldLock) bool { return h.kind == token && h.pid == kept.pid })
+	if p.holder.pooled && !c.selfHolds(own) {
+		leaderLock, _ := c.find(func(h heldLock) bool { return h.lock == own })
+		leaderToken, found := c.find(func(h heldLock) bool { return h.kind == token && h.pid == leaderLock.pid })
 		if !found {
 			return errUndecided
 		}
-		mine = lent.lock // held at the instant when nothing blocked it
+		mine = leaderToken.lock // held at the instant when nothing blocked it
 	} else {
-		if err := p.seat.take(mine, c.self); err != nil {
+		if err := p.holder.take(mine, c.self); err != nil {
 			return err
 		}
-		if c, err = p.seat.census(); err != nil {
+		if c, err = p.holder.lockStatus(); err != nil {
 			return err
 		}
 		if _, blocked := p.blocker(c, mode, mine); blocked || !c.selfHolds(mine) {
@@ -301,9 +302,9 @@ func (p *Presence) join(c census, own lock, mode Mode) (err error) {
 }
 
 func (p *Presence) busy(mode Mode, h heldLock) error {
-	if !p.returningFrom.IsZero() && time.Since(p.returningFrom) > returnPatience {
-		p.postponed = min(max(2*p.postponed, solitude), maxPostponed)
-		p.notAloneUntil = time.Now().Add(p.postponed)
+	if !p.returningSince.IsZero() && time.Since(p.returningSince) > returnTimeout {
+		p.postponed = min(max(2*p.postponed, returnDelay), maxPostponed)
+		p.returnAfter = time.Now().Add(p.postponed)
 	}
 	return fmt.Errorf("%w: this process is to run in %s, and server process %d is still in %s", ErrBusy, mode, h.pid, h.mode)
 }
@@ -311,12 +312,12 @@ func (p *Presence) busy(mode Mode, h heldLock) error {
 func (p *Presence) begin(term *Term) {
 	term.Fence = fenceSQL(term.fence, term.token)
 	p.onTerm(p.lastMode, term.Mode)
-	if p.lastMode, p.returningFrom = term.Mode, (time.Time{}); term.Mode == Process {
-		p.postponed, p.notAloneUntil = 0, time.Time{}
+	if p.lastMode, p.returningSince = term.Mode, (time.Time{}); term.Mode == Process {
+		p.postponed, p.returnAfter = 0, time.Time{}
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.pooled != p.seat.pooled {
+	if p.pooled != p.holder.pooled {
 		term.end()
 	}
 	p.term.Store(term)

@@ -10,47 +10,47 @@ import (
 	"github.com/unskew/unskew/internal/control"
 )
 
-// silenceLimit is how long the server keeps the locks of a process that has
+// idleTimeout is how long the server keeps the locks of a process that has
 // stopped asking. Before PostgreSQL 14 it holds only inside a transaction.
-const silenceLimit = "3s"
+const idleTimeout = "3s"
 
-// seat is the connection on which a process holds its locks.
-type seat struct {
+// lockHolder is the connection on which a process holds its locks.
+type lockHolder struct {
 	conn *control.Conn
 	// pooled makes them last for an open transaction, instead of the session.
 	pooled bool
 }
 
-func (s seat) census() (c census, err error) {
-	err = s.conn.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
+func (h lockHolder) lockStatus() (c lockStatus, err error) {
+	err = h.conn.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
 		if pg.TxStatus() == 'E' {
 			if err := pg.Exec(ctx, "ROLLBACK").Close(); err != nil {
 				return err
 			}
 		}
-		c, err = takeCensus(ctx, pg)
+		c, err = readLockStatus(ctx, pg)
 		return err
 	})
 	return c, err
 }
 
-// errUnseated means that the connection is not as the last census found it.
-var errUnseated = fmt.Errorf("%w: the control connection has changed", ErrBusy)
+// errConnChanged means that the connection is not as it was when pg_locks was last read.
+var errConnChanged = fmt.Errorf("%w: the control connection has changed", ErrBusy)
 
-// take takes a lock if it is free, on the server process that a census called self.
-func (s seat) take(l lock, self uint32) error {
-	return s.conn.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
-		if s.pooled && pg.TxStatus() != 'T' || !s.pooled && pg.PID() != self {
-			return errUnseated
+// take takes a lock if it is free, on the server process that a lockStatus called self.
+func (h lockHolder) take(l lock, self uint32) error {
+	return h.conn.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
+		if h.pooled && pg.TxStatus() != 'T' || !h.pooled && pg.PID() != self {
+			return errConnChanged
 		}
-		_, err := control.Rows(ctx, pg, s.takeSQL(l))
+		_, err := control.Rows(ctx, pg, h.takeSQL(l))
 		return err
 	})
 }
 
-func (s seat) takeSQL(l lock) string {
+func (h lockHolder) takeSQL(l lock) string {
 	function := "pg_try_advisory_lock"
-	if s.pooled {
+	if h.pooled {
 		function = "pg_try_advisory_xact_lock"
 	}
 	if !l.exclusive() {
@@ -59,33 +59,33 @@ func (s seat) takeSQL(l lock) string {
 	return "SELECT pg_catalog." + function + l.keys()
 }
 
-// sit lets go of every lock, and takes the one that makes the process known. Of
+// relock lets go of every lock, and takes the one that makes the process known. Of
 // the pooled processes with one wish, only one gets it.
-func (s seat) sit(l lock) error {
-	return s.conn.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
-		if !s.pooled {
+func (h lockHolder) relock(l lock) error {
+	return h.conn.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
+		if !h.pooled {
 			// A handle that goes through a pooler may have just lent its way to connect.
 			return pg.Exec(ctx, fmt.Sprintf("SELECT pg_catalog.pg_advisory_unlock_all() %[1]s; %[2]s %[1]s; %[3]s",
-				whereDirect(pg), s.takeSQL(l), idleTimeoutSQL(pg, "'"+silenceLimit+"'"))).Close()
+				whereDirect(pg), h.takeSQL(l), idleTimeoutSQL(pg, "'"+idleTimeout+"'"))).Close()
 		}
-		if err := s.release(ctx, pg); err != nil {
+		if err := h.release(ctx, pg); err != nil {
 			return err
 		}
 		rows, err := control.Rows(ctx, pg, "BEGIN ISOLATION LEVEL READ COMMITTED; "+
-			"SET LOCAL idle_in_transaction_session_timeout = '"+silenceLimit+"'; "+s.takeSQL(l))
+			"SET LOCAL idle_in_transaction_session_timeout = '"+idleTimeout+"'; "+h.takeSQL(l))
 		if err == nil && string(rows[0][0]) == "t" {
 			return nil
 		}
-		return errors.Join(err, s.release(ctx, pg))
+		return errors.Join(err, h.release(ctx, pg))
 	})
 }
 
-// leave lets go of every lock.
-func (s seat) leave() error { return s.conn.Do(s.release) }
+// unlockAll lets go of every lock.
+func (h lockHolder) unlockAll() error { return h.conn.Do(h.release) }
 
-func (s seat) release(ctx context.Context, pg *pgconn.PgConn) error {
+func (h lockHolder) release(ctx context.Context, pg *pgconn.PgConn) error {
 	switch {
-	case !s.pooled:
+	case !h.pooled:
 		return pg.Exec(ctx, "SELECT pg_catalog.pg_advisory_unlock_all() "+whereDirect(pg)+"; "+idleTimeoutSQL(pg, "reset_val")).Close()
 	case pg.TxStatus() != 'I':
 		return pg.Exec(ctx, "ROLLBACK").Close()
