@@ -11,17 +11,17 @@ import (
 )
 
 const (
-	// crowdPatience is how long requests wait while no connection comes back.
-	crowdPatience = 5 * time.Second
-	// emptyPatience applies to a handle that has no connection to wait for.
-	emptyPatience = time.Second
+	// fullTimeout is how long requests wait while no connection comes back.
+	fullTimeout = 5 * time.Second
+	// emptyTimeout applies to a handle that has no connection to wait for.
+	emptyTimeout = time.Second
 	// redialPause spaces the attempts that the server is likely to refuse, and log.
 	redialPause = 200 * time.Millisecond
 )
 
-// crowd lines up a handle's requests while the server allows no more connections.
+// connQueue lines up a handle's requests while the server allows no more connections.
 // The control connection has a place that the pool may have counted on.
-type crowd struct {
+type connQueue struct {
 	turn     chan struct{} // held by the first in line
 	returned chan struct{}
 	waiting  atomic.Int32
@@ -30,17 +30,17 @@ type crowd struct {
 	sessions func() int
 }
 
-func newCrowd(sessions func() int) *crowd {
-	return &crowd{turn: make(chan struct{}, 1), returned: make(chan struct{}, 1), sessions: sessions}
+func newConnQueue(sessions func() int) *connQueue {
+	return &connQueue{turn: make(chan struct{}, 1), returned: make(chan struct{}, 1), sessions: sessions}
 }
 
 // noteReturn says that a connection has come back to the pool, or closed.
-func (c *crowd) noteReturn() {
-	if c.waiting.Load() > 0 {
+func (q *connQueue) noteReturn() {
+	if q.waiting.Load() > 0 {
 		now := time.Now()
-		c.progress.Store(&now)
+		q.progress.Store(&now)
 		select {
-		case c.returned <- struct{}{}:
+		case q.returned <- struct{}{}:
 		default:
 		}
 	}
@@ -48,26 +48,26 @@ func (c *crowd) noteReturn() {
 
 // admit calls connect until the server no longer refuses it for a limit. ready
 // reports whether an attempt is now likely to succeed.
-func (c *crowd) admit(ctx context.Context, connect func() error, ready func() bool) error {
+func (q *connQueue) admit(ctx context.Context, connect func() error, ready func() bool) error {
 	attempt := func() (full bool, _ error) {
 		err := connect()
 		if full = control.IsFull(err); full {
 			refusal := err
-			c.refusal.Store(&refusal)
+			q.refusal.Store(&refusal)
 		}
 		return full, err
 	}
-	if c.waiting.Load() == 0 {
+	if q.waiting.Load() == 0 {
 		if full, err := attempt(); !full {
 			return err
 		}
 	}
 	start := time.Now()
-	c.waiting.Add(1)
-	defer c.waiting.Add(-1)
+	q.waiting.Add(1)
+	defer q.waiting.Add(-1)
 	select {
-	case c.turn <- struct{}{}:
-		defer func() { <-c.turn }()
+	case q.turn <- struct{}{}:
+		defer func() { <-q.turn }()
 	case <-ctx.Done():
 		return ctx.Err()
 	}
@@ -78,12 +78,12 @@ func (c *crowd) admit(ctx context.Context, connect func() error, ready func() bo
 				return err
 			}
 			pause, last = min(pause+rand.N(2*pause), redialPause), time.Now()
-			if c.hopeless(start) {
-				return fmt.Errorf("unskew: no connection is free, and the limit must allow one more for the control connection: %w", *c.refusal.Load())
+			if q.timedOut(start) {
+				return fmt.Errorf("unskew: no connection is free, and the limit must allow one more for the control connection: %w", *q.refusal.Load())
 			}
 		}
 		select {
-		case <-c.returned:
+		case <-q.returned:
 		case <-time.After(5 * time.Millisecond):
 		case <-ctx.Done():
 			return ctx.Err()
@@ -91,10 +91,10 @@ func (c *crowd) admit(ctx context.Context, connect func() error, ready func() bo
 	}
 }
 
-func (c *crowd) hopeless(since time.Time) bool {
-	if progress := c.progress.Load(); progress != nil && progress.After(since) {
+func (q *connQueue) timedOut(since time.Time) bool {
+	if progress := q.progress.Load(); progress != nil && progress.After(since) {
 		since = *progress
 	}
 	waited := time.Since(since)
-	return waited > crowdPatience || waited > emptyPatience && c.sessions() == 0
+	return waited > fullTimeout || waited > emptyTimeout && q.sessions() == 0
 }

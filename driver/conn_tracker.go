@@ -13,43 +13,43 @@ import (
 	"github.com/unskew/unskew/internal/engine"
 )
 
-// loans follows which of a *sql.DB's connections are idle in its pool, so that
+// connTracker follows which of a *sql.DB's connections are idle in its pool, so that
 // one can give up its place on a full server. database/sql never offers a pooled
 // connection to a request that has begun to dial, and tells a driver neither when
 // a connection comes back nor who has it. The call stack shows the borrower.
-type loans struct {
-	crowd *crowd
+type connTracker struct {
+	queue *connQueue
 	// wanted asks the next connection that comes back to close.
 	wanted atomic.Bool
 
 	mu  sync.Mutex
-	all []*loan
+	all []*trackedConn
 }
 
-type loanState int
+type connState int
 
 const (
-	lent loanState = iota
+	inUse connState = iota
 	idle
 	closed
 )
 
-// loan is one connection.
-type loan struct {
-	loans   *loans
+// trackedConn is one connection.
+type trackedConn struct {
+	tracker *connTracker
 	session *engine.Session
 	gone    <-chan struct{}
 
 	mu       sync.Mutex
-	state    loanState
+	state    connState
 	borrower stack
 }
 
-const loanKey = "unskew.loan"
+const trackedKey = "unskew.conn"
 
-func loanOf(conn *pgx.Conn) *loan {
-	l, _ := conn.PgConn().CustomData()[loanKey].(*loan)
-	return l
+func trackedConnOf(conn *pgx.Conn) *trackedConn {
+	c, _ := conn.PgConn().CustomData()[trackedKey].(*trackedConn)
+	return c
 }
 
 type stack [16]uintptr
@@ -65,115 +65,115 @@ func (s stack) has(functions ...string) bool {
 	}
 }
 
-// brief reports whether the borrower gives the connection back when its statement
+// releasesSoon reports whether the borrower gives the connection back when its statement
 // or transaction ends. A *sql.Conn does not, and may rely on the session's state.
-func (s stack) brief() bool {
+func (s stack) releasesSoon() bool {
 	return s.has("database/sql.(*DB).exec", "database/sql.(*DB).query", "database/sql.(*DB).begin", "database/sql.(*Stmt).connStmt")
 }
 
 // background reports whether database/sql dials for no request in particular.
 func (s stack) background() bool { return s.has("database/sql.(*DB).openNewConnection") }
 
-func (ls *loans) add(conn *pgx.Conn, borrower stack) {
+func (t *connTracker) add(conn *pgx.Conn, borrower stack) {
 	pg := conn.PgConn()
-	l := &loan{loans: ls, session: engine.SessionOf(pg), gone: pg.CleanupDone(), borrower: borrower}
-	pg.CustomData()[loanKey] = l
-	ls.mu.Lock()
-	defer ls.mu.Unlock()
-	ls.all = append(slices.DeleteFunc(ls.all, (*loan).ended), l)
+	c := &trackedConn{tracker: t, session: engine.SessionOf(pg), gone: pg.CleanupDone(), borrower: borrower}
+	pg.CustomData()[trackedKey] = c
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.all = append(slices.DeleteFunc(t.all, (*trackedConn).ended), c)
 }
 
-func (ls *loans) count() int {
-	ls.mu.Lock()
-	defer ls.mu.Unlock()
-	ls.all = slices.DeleteFunc(ls.all, (*loan).ended)
-	return len(ls.all)
+func (t *connTracker) count() int {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.all = slices.DeleteFunc(t.all, (*trackedConn).ended)
+	return len(t.all)
 }
 
 // closeIdle closes one idle connection, and reports whether there was one.
-func (ls *loans) closeIdle() bool {
-	ls.mu.Lock()
-	all := slices.Clone(ls.all)
-	ls.mu.Unlock()
-	return slices.ContainsFunc(all, func(l *loan) bool { return !l.ended() && l.closeIfIdle() })
+func (t *connTracker) closeIdle() bool {
+	t.mu.Lock()
+	all := slices.Clone(t.all)
+	t.mu.Unlock()
+	return slices.ContainsFunc(all, func(c *trackedConn) bool { return !c.ended() && c.closeIfIdle() })
 }
 
-func (l *loan) ended() bool {
+func (c *trackedConn) ended() bool {
 	select {
-	case <-l.gone:
+	case <-c.gone:
 		return true
 	default:
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		return l.state == closed
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		return c.state == closed
 	}
 }
 
-func (l *loan) closeIfIdle() bool {
-	l.mu.Lock()
-	closing := l.state == idle && l.borrower.brief()
+func (c *trackedConn) closeIfIdle() bool {
+	c.mu.Lock()
+	closing := c.state == idle && c.borrower.releasesSoon()
 	if closing {
-		l.state = closed
+		c.state = closed
 	}
-	l.mu.Unlock()
+	c.mu.Unlock()
 	if closing {
-		_ = l.session.Conn.Close()
+		_ = c.session.Conn.Close()
 		// Closing the last session waits for the control connection, which may be the caller.
-		go func() { _ = l.session.Close() }()
+		go func() { _ = c.session.Close() }()
 	}
 	return closing
 }
 
-// lend is called when database/sql takes a connection from its pool.
-func lend(_ context.Context, conn *pgx.Conn) error {
-	l := loanOf(conn)
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.state == closed {
+// markInUse is called when database/sql takes a connection from its pool.
+func markInUse(_ context.Context, conn *pgx.Conn) error {
+	c := trackedConnOf(conn)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.state == closed {
 		return sqldriver.ErrBadConn
 	}
-	l.state = lent
-	l.borrower.capture()
+	c.state = inUse
+	c.borrower.capture()
 	return nil
 }
 
 // finished is called when a statement has ended outside a transaction.
-func (l *loan) finished() {
-	l.mu.Lock()
-	if l.state == lent {
-		l.state = idle
+func (c *trackedConn) finished() {
+	c.mu.Lock()
+	if c.state == inUse {
+		c.state = idle
 	}
-	l.mu.Unlock()
-	if wanted := &l.loans.wanted; wanted.Load() && wanted.Swap(false) && !l.closeIfIdle() {
+	c.mu.Unlock()
+	if wanted := &c.tracker.wanted; wanted.Load() && wanted.Swap(false) && !c.closeIfIdle() {
 		wanted.Store(true)
 	}
-	l.loans.crowd.noteReturn()
+	c.tracker.queue.noteReturn()
 }
 
 // admit calls connect, closing another connection for it if the server is full.
-func (ls *loans) admit(ctx context.Context, borrower stack, connect func() error) error {
+func (t *connTracker) admit(ctx context.Context, borrower stack, connect func() error) error {
 	asked, first := false, true
 	defer func() {
 		if asked {
-			ls.wanted.Store(false)
+			t.wanted.Store(false)
 		}
 	}()
 	var before int
-	return ls.crowd.admit(ctx, connect, func() bool {
+	return t.queue.admit(ctx, connect, func() bool {
 		if first {
-			first, before = false, ls.count()
+			first, before = false, t.count()
 			return false
 		}
-		if now := ls.count(); now < before {
+		if now := t.count(); now < before {
 			before, asked = now, false
-			ls.wanted.Store(false)
+			t.wanted.Store(false)
 			return true
 		}
 		// Requests that wait for a background dial get the connections that come back, but
 		// those in line behind it do not.
-		if (!borrower.background() || ls.crowd.waiting.Load() > 1) && !ls.closeIdle() {
+		if (!borrower.background() || t.queue.waiting.Load() > 1) && !t.closeIdle() {
 			asked = true
-			ls.wanted.Store(true)
+			t.wanted.Store(true)
 		}
 		return false
 	})

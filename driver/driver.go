@@ -78,7 +78,7 @@ type connector struct {
 	source func() (*pgx.ConnConfig, error)
 	// pooled is set behind a pooler, which may not keep the names of prepared statements.
 	pooled atomic.Bool
-	loans  loans
+	conns  connTracker
 }
 
 func newConnector(dsn string, options []Option) (*connector, error) {
@@ -96,7 +96,7 @@ func configureConnector(source func() (*pgx.ConnConfig, error), options []Option
 		return nil, err
 	}
 	c := &connector{source: source}
-	c.loans.crowd = newCrowd(c.loans.count)
+	c.conns.queue = newConnQueue(c.conns.count)
 	c.engine = engine.New(settings, c)
 	return c, nil
 }
@@ -112,9 +112,9 @@ func (c *connector) attach(ctx context.Context, conn *pgx.Conn) error {
 func (c *connector) Connect(ctx context.Context) (conn sqldriver.Conn, err error) {
 	var borrower stack
 	borrower.capture()
-	err = c.loans.admit(ctx, borrower, func() error {
+	err = c.conns.admit(ctx, borrower, func() error {
 		if conn, err = c.connect(ctx); err == nil {
-			c.loans.add(conn.(*stdlib.Conn).Conn(), borrower)
+			c.conns.add(conn.(*stdlib.Conn).Conn(), borrower)
 		}
 		return err
 	})
@@ -128,12 +128,12 @@ func (c *connector) connect(ctx context.Context) (sqldriver.Conn, error) {
 	}
 	takeSettings(config.RuntimeParams)
 	if config.Tracer == nil {
-		config.Tracer = binder{}
+		config.Tracer = contextTracer{}
 	} else {
-		config.Tracer = multitracer.New(config.Tracer, binder{})
+		config.Tracer = multitracer.New(config.Tracer, contextTracer{})
 	}
 	connect := func() (sqldriver.Conn, error) {
-		return stdlib.GetConnector(*config, stdlib.OptionAfterConnect(c.attach), stdlib.OptionResetSession(lend)).Connect(ctx)
+		return stdlib.GetConnector(*config, stdlib.OptionAfterConnect(c.attach), stdlib.OptionResetSession(markInUse)).Connect(ctx)
 	}
 	if config.DefaultQueryExecMode != pgx.QueryExecModeCacheStatement || config.DescriptionCacheCapacity <= 0 ||
 		strings.Contains(config.ConnString(), "default_query_exec_mode") {
@@ -170,4 +170,4 @@ func (c *connector) Config(context.Context) (*pgconn.Config, error) {
 }
 
 // MakeRoom serves the control connection.
-func (c *connector) MakeRoom(context.Context) bool { return c.loans.closeIdle() }
+func (c *connector) MakeRoom(context.Context) bool { return c.conns.closeIdle() }

@@ -22,7 +22,7 @@ import (
 type Pool struct {
 	pool   *pgxpool.Pool
 	engine *engine.Engine
-	crowd  *crowd
+	queue  *connQueue
 }
 
 // WrapPool protects the work sent through the returned Pool. The connections stay
@@ -42,8 +42,8 @@ func WrapPool(pool *pgxpool.Pool, options ...Option) (*Pool, error) {
 		return nil, err
 	}
 	settings.SharedConnections = true
-	crowd := newCrowd(func() int { return int(pool.Stat().TotalConns()) })
-	return &Pool{pool: pool, engine: engine.New(settings, &poolDialer{pool, config}), crowd: crowd}, nil
+	queue := newConnQueue(func() int { return int(pool.Stat().TotalConns()) })
+	return &Pool{pool: pool, engine: engine.New(settings, &poolDialer{pool, config}), queue: queue}, nil
 }
 
 // poolDialer has the control connection opened as the pool would open one of its own.
@@ -83,11 +83,11 @@ func (d *poolDialer) MakeRoom(ctx context.Context) bool {
 type lease struct {
 	conn    *pgxpool.Conn
 	session *engine.Session
-	crowd   *crowd
+	queue   *connQueue
 }
 
 func (p *Pool) acquire(ctx context.Context) (l *lease, err error) {
-	err = p.crowd.admit(ctx, func() error {
+	err = p.queue.admit(ctx, func() error {
 		l, err = p.lease(ctx)
 		return err
 	}, func() bool { return p.pool.Stat().IdleConns() > 0 })
@@ -105,7 +105,7 @@ func (p *Pool) lease(ctx context.Context) (*lease, error) {
 		return nil, err
 	}
 	session.Bind(ctx)
-	return &lease{conn, session, p.crowd}, nil
+	return &lease{conn, session, p.queue}, nil
 }
 
 // release may be called more than once, and on nil.
@@ -114,7 +114,7 @@ func (l *lease) release() {
 		l.session.Unbind()
 		l.conn.Release()
 		l.conn = nil
-		l.crowd.noteReturn()
+		l.queue.noteReturn()
 	}
 }
 
@@ -193,7 +193,7 @@ func (p *Pool) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, erro
 
 // Ping checks a connection.
 func (p *Pool) Ping(ctx context.Context) error {
-	return p.crowd.admit(ctx, func() error { return p.pool.Ping(ctx) }, func() bool { return p.pool.Stat().IdleConns() > 0 })
+	return p.queue.admit(ctx, func() error { return p.pool.Ping(ctx) }, func() bool { return p.pool.Stat().IdleConns() > 0 })
 }
 
 // Close closes the wrapped pool.

@@ -17,7 +17,7 @@ type poolTx struct {
 
 func newPoolTx(tx pgx.Tx, l *lease) *poolTx {
 	t := &poolTx{Tx: tx, lease: l}
-	t.rest()
+	t.unbind()
 	return t
 }
 
@@ -28,17 +28,17 @@ func (t *poolTx) bind(ctx context.Context) *poolTx {
 	return t
 }
 
-// rest drops a call's context, which its caller may now cancel.
-func (t *poolTx) rest() { t.bind(context.Background()) }
+// unbind drops a call's context, which its caller may now cancel.
+func (t *poolTx) unbind() { t.bind(context.Background()) }
 
 func (t *poolTx) end() {
-	if t.rest(); !t.nested {
+	if t.unbind(); !t.nested {
 		t.lease.release()
 	}
 }
 
 func (t *poolTx) Begin(ctx context.Context) (pgx.Tx, error) {
-	defer t.bind(ctx).rest()
+	defer t.bind(ctx).unbind()
 	tx, err := t.Tx.Begin(ctx)
 	if err != nil {
 		return nil, err
@@ -57,26 +57,26 @@ func (t *poolTx) Rollback(ctx context.Context) error {
 }
 
 func (t *poolTx) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
-	defer t.bind(ctx).rest()
+	defer t.bind(ctx).unbind()
 	return t.Tx.Exec(ctx, sql, args...)
 }
 
 func (t *poolTx) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
-	defer t.bind(ctx).rest()
+	defer t.bind(ctx).unbind()
 	return t.Tx.Query(ctx, sql, args...)
 }
 
 func (t *poolTx) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	defer t.bind(ctx).rest()
+	defer t.bind(ctx).unbind()
 	return t.Tx.QueryRow(ctx, sql, args...)
 }
 
 func (t *poolTx) SendBatch(ctx context.Context, batch *pgx.Batch) pgx.BatchResults {
-	defer t.bind(ctx).rest()
+	defer t.bind(ctx).unbind()
 	return t.Tx.SendBatch(ctx, batch)
 }
 
 func (t *poolTx) CopyFrom(ctx context.Context, table pgx.Identifier, columns []string, rows pgx.CopyFromSource) (int64, error) {
-	defer t.bind(ctx).rest()
+	defer t.bind(ctx).unbind()
 	return t.Tx.CopyFrom(ctx, table, columns, rows)
 }

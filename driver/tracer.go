@@ -8,9 +8,9 @@ import (
 	"github.com/unskew/unskew/internal/engine"
 )
 
-// binder is a tracer that shows the engine each call's context, which pgx does
+// contextTracer is a tracer that shows the engine each call's context, which pgx does
 // not pass down to the connection.
-type binder struct{}
+type contextTracer struct{}
 
 func bind(ctx context.Context, conn *pgx.Conn) context.Context {
 	if session := engine.SessionOf(conn.PgConn()); session != nil {
@@ -23,29 +23,33 @@ func unbind(conn *pgx.Conn) {
 	if session := engine.SessionOf(conn.PgConn()); session != nil {
 		session.Unbind()
 	}
-	if l := loanOf(conn); l != nil && conn.PgConn().TxStatus() == 'I' {
-		l.finished()
+	if c := trackedConnOf(conn); c != nil && conn.PgConn().TxStatus() == 'I' {
+		c.finished()
 	}
 }
 
-func (binder) TraceQueryStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceQueryStartData) context.Context {
+func (contextTracer) TraceQueryStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceQueryStartData) context.Context {
 	return bind(ctx, conn)
 }
 
-func (binder) TraceQueryEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceQueryEndData) { unbind(conn) }
+func (contextTracer) TraceQueryEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceQueryEndData) {
+	unbind(conn)
+}
 
-func (binder) TraceBatchStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceBatchStartData) context.Context {
+func (contextTracer) TraceBatchStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceBatchStartData) context.Context {
 	return bind(ctx, conn)
 }
 
-func (binder) TraceBatchQuery(context.Context, *pgx.Conn, pgx.TraceBatchQueryData) {}
+func (contextTracer) TraceBatchQuery(context.Context, *pgx.Conn, pgx.TraceBatchQueryData) {}
 
-func (binder) TraceBatchEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceBatchEndData) { unbind(conn) }
+func (contextTracer) TraceBatchEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceBatchEndData) {
+	unbind(conn)
+}
 
-func (binder) TraceCopyFromStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceCopyFromStartData) context.Context {
+func (contextTracer) TraceCopyFromStart(ctx context.Context, conn *pgx.Conn, _ pgx.TraceCopyFromStartData) context.Context {
 	return bind(ctx, conn)
 }
 
-func (binder) TraceCopyFromEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceCopyFromEndData) {
+func (contextTracer) TraceCopyFromEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceCopyFromEndData) {
 	unbind(conn)
 }

@@ -100,18 +100,18 @@ func (c *Cache) UnchangedSince(at Instant) bool {
 // views, functions and types.
 func (c *Cache) Invalidate(wide bool) {
 	now := c.clock.Add(1)
-	raise(&c.suspected, now)
-	c.distrust(now, wide)
+	storeMax(&c.suspected, now)
+	c.expireBefore(now, wide)
 }
 
-func (c *Cache) distrust(before Instant, wide bool) {
-	if raise(&c.horizon, before); wide {
-		raise(&c.wideHorizon, before)
+func (c *Cache) expireBefore(before Instant, wide bool) {
+	if storeMax(&c.horizon, before); wide {
+		storeMax(&c.wideHorizon, before)
 	}
 	c.revision.Add(1)
 }
 
-func raise(n *atomic.Uint64, to uint64) {
+func storeMax(n *atomic.Uint64, to uint64) {
 	for old := n.Load(); old < to && !n.CompareAndSwap(old, to); {
 		old = n.Load()
 	}
@@ -178,13 +178,13 @@ func (c *Cache) check(conn Conn, entries []*entry, since Instant) error {
 		return nil
 	}
 	start := c.clock.Add(1)
-	same, err := restamp(conn, entries)
+	same, err := compareStamps(conn, entries)
 	for i := range same {
 		if e := entries[i]; same[i] {
-			raise(&e.checked, start)
+			storeMax(&e.checked, start)
 		} else {
 			e.changed.Store(true)
-			raise(&c.suspected, start)
+			storeMax(&c.suspected, start)
 			c.drop(e)
 		}
 	}
@@ -227,24 +227,24 @@ func (c *Cache) fetch(ctx context.Context, keys []key, role uint32) error {
 
 const (
 	// An entry that is not used for idleSweeps is checked at its next use instead, and
-	// after forgottenSweeps it is dropped.
-	idleSweeps      = 10
-	forgottenSweeps = 600
+	// after evictionSweeps it is dropped.
+	idleSweeps     = 10
+	evictionSweeps = 600
 	// sweepBatch keeps a sweep from holding the connection for long.
 	sweepBatch = 64
 )
 
 // Sweep looks for changes made elsewhere. It checks the entries in use, so that
-// statements need not, and distrusts all the rest.
+// statements need not, and expires all the rest.
 func (c *Cache) Sweep(ctx context.Context) error {
 	start, sweeps := c.clock.Add(1), c.sweeps.Add(1)
-	defer c.distrust(start, true)
+	defer c.expireBefore(start, true)
 	var inUse []*entry
 	c.mu.Lock()
 	for k, e := range c.entries {
 		switch idle := sweeps - min(sweeps, e.used.Load()); {
 		case k != e.keys[0]:
-		case e.incomplete || idle > forgottenSweeps:
+		case e.incomplete || idle > evictionSweeps:
 			c.dropLocked(e)
 		case idle <= idleSweeps:
 			inUse = append(inUse, e)

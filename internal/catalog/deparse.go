@@ -14,33 +14,33 @@ const Unreadable = "<unreadable>"
 // deparseBatch bounds the locks held at once, which fill a table of fixed size.
 const deparseBatch = 256
 
-// source says how to deparse one kind of definition.
-type source struct {
+// deparser says how to deparse one kind of definition.
+type deparser struct {
 	// catalog holds the object, and key is its OID there.
 	catalog, key string
 	expression   string
 }
 
 var (
-	columnDefault   = &source{"pg_attrdef", "oid", "pg_get_expr(adbin, 0)"}
-	generatedColumn = &source{"pg_attrdef", "oid", "pg_get_expr(adbin, adrelid)"}
-	checkConstraint = &source{"pg_constraint", "oid", "pg_get_expr(conbin, conrelid)"}
-	domainDefault   = &source{"pg_type", "oid", "COALESCE(pg_get_expr(typdefaultbin, 0), quote_literal(typdefault))"}
-	indexKeys       = &source{"pg_index", "indexrelid", "pg_get_expr(indexprs, indrelid)"}
-	indexPredicate  = &source{"pg_index", "indexrelid", "pg_get_expr(indpred, indrelid)"}
-	partitionKeys   = &source{"pg_partitioned_table", "partrelid", "pg_get_expr(partexprs, partrelid)"}
-	triggerWithWhen = &source{"pg_trigger", "oid", "pg_get_triggerdef(oid)"}
-	viewQuery       = &source{"pg_rewrite", "oid", "pg_get_viewdef(ev_class)"}
-	rewriteRule     = &source{"pg_rewrite", "oid", "pg_get_ruledef(oid)"}
-	policyUsing     = &source{"pg_policy", "oid", "pg_get_expr(polqual, polrelid)"}
-	policyCheck     = &source{"pg_policy", "oid", "pg_get_expr(polwithcheck, polrelid)"}
-	functionBody    = &source{"pg_proc", "oid", "pg_get_function_sqlbody(oid)"}
-	argumentDefault = &source{"pg_proc", "oid", "pg_get_expr(proargdefaults, 0)"}
+	columnDefault   = &deparser{"pg_attrdef", "oid", "pg_get_expr(adbin, 0)"}
+	generatedColumn = &deparser{"pg_attrdef", "oid", "pg_get_expr(adbin, adrelid)"}
+	checkConstraint = &deparser{"pg_constraint", "oid", "pg_get_expr(conbin, conrelid)"}
+	domainDefault   = &deparser{"pg_type", "oid", "COALESCE(pg_get_expr(typdefaultbin, 0), quote_literal(typdefault))"}
+	indexKeys       = &deparser{"pg_index", "indexrelid", "pg_get_expr(indexprs, indrelid)"}
+	indexPredicate  = &deparser{"pg_index", "indexrelid", "pg_get_expr(indpred, indrelid)"}
+	partitionKeys   = &deparser{"pg_partitioned_table", "partrelid", "pg_get_expr(partexprs, partrelid)"}
+	triggerWithWhen = &deparser{"pg_trigger", "oid", "pg_get_triggerdef(oid)"}
+	viewQuery       = &deparser{"pg_rewrite", "oid", "pg_get_viewdef(ev_class)"}
+	rewriteRule     = &deparser{"pg_rewrite", "oid", "pg_get_ruledef(oid)"}
+	policyUsing     = &deparser{"pg_policy", "oid", "pg_get_expr(polqual, polrelid)"}
+	policyCheck     = &deparser{"pg_policy", "oid", "pg_get_expr(polwithcheck, polrelid)"}
+	functionBody    = &deparser{"pg_proc", "oid", "pg_get_function_sqlbody(oid)"}
+	argumentDefault = &deparser{"pg_proc", "oid", "pg_get_expr(proargdefaults, 0)"}
 )
 
 // sql returns the place and text of each object that is not behind a lock, held or
 // asked for, on its relation or on one that it depends on.
-func (s *source) sql() string {
+func (s *deparser) sql() string {
 	return fmt.Sprintf(`WITH locked AS MATERIALIZED (
  SELECT relation FROM pg_lock_status() WHERE locktype = 'relation' AND mode = 'AccessExclusiveLock' AND pid IS DISTINCT FROM pg_backend_pid()
   AND database = (SELECT oid FROM pg_database WHERE datname = current_database()))
@@ -52,15 +52,15 @@ WHERE host NOT IN (TABLE locked)
 
 // definition is SQL text still to be asked of the server.
 type definition struct {
-	source *source
-	object uint32
+	deparser *deparser
+	object   uint32
 	// relation is the one that deparsing it locks, or 0.
 	relation uint32
 	// store is given the text, or Unreadable. It reports whether it could use it.
 	store func(text string) bool
 }
 
-func (l *loader) want(s *source, object, relation uint32, store func(string) bool) {
+func (l *loader) want(s *deparser, object, relation uint32, store func(string) bool) {
 	l.definitions = append(l.definitions, definition{s, object, relation, store})
 }
 
@@ -108,19 +108,19 @@ func (l *loader) deparse() error {
 }
 
 func deparseQueries(batch []definition, texts []string) (queries []query) {
-	var done []*source
+	var done []*deparser
 	for _, first := range batch {
-		if slices.Contains(done, first.source) {
+		if slices.Contains(done, first.deparser) {
 			continue
 		}
-		done = append(done, first.source)
+		done = append(done, first.deparser)
 		var objects, hosts, places []uint32
 		for i, d := range batch {
-			if d.source == first.source {
+			if d.deparser == first.deparser {
 				objects, hosts, places = append(objects, d.object), append(hosts, d.relation), append(places, uint32(i))
 			}
 		}
-		queries = append(queries, newQuery(first.source.sql(), intoPlaces(texts), oidArray(objects), oidArray(hosts), oidArray(places)))
+		queries = append(queries, newQuery(first.deparser.sql(), intoPlaces(texts), oidArray(objects), oidArray(hosts), oidArray(places)))
 	}
 	return queries
 }

@@ -18,7 +18,7 @@ func (l *loader) functionsQuery(oids []uint32, functions map[uint32]any) query {
   aggmtransfn, aggminvtransfn, aggmfinalfn, COALESCE((SELECT oprcode FROM pg_operator WHERE oid = aggsortop), 0)]::oid[], 0::oid) FROM pg_aggregate WHERE aggfnoid = x.oid) END,
  COALESCE(proallargtypes::text, proargtypes::text), proargmodes, proargnames, pronargdefaults,
  `+l.since(14, "prosqlbody IS NOT NULL", "false")+`
-FROM pg_proc x WHERE x.oid = ANY ($1::oid[]) AND `+isLastingSQL("pronamespace"), func(r *row) {
+FROM pg_proc x WHERE x.oid = ANY ($1::oid[]) AND `+notTemporarySQL("pronamespace"), func(r *row) {
 		f := &Function{
 			OID: r.oid(), Schema: r.text(), Name: r.text(), Kind: FunctionKind(r.text()), Language: r.text(), Source: r.text(),
 			ReturnType: r.oid(), Volatility: Volatility(r.text()), SecurityDefiner: r.flag(),

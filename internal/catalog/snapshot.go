@@ -254,7 +254,7 @@ func (w *Witness) Shows(conn Conn, b *Basis) (bool, error) {
 		return true, nil
 	}
 	late := slices.DeleteFunc(slices.Clone(b.entries), w.knows)
-	same, err := restamp(conn, late)
+	same, err := compareStamps(conn, late)
 	if w.shown == nil {
 		w.shown = map[*entry]bool{}
 	}

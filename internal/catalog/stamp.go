@@ -35,15 +35,15 @@ type key struct {
 }
 
 // Users cannot give a schema a name that starts with pg_.
-const lastingSchemaSQL = `NOT (starts_with(nspname, 'pg_temp_') OR starts_with(nspname, 'pg_toast_temp_'))`
+const permanentSchemaSQL = `NOT (starts_with(nspname, 'pg_temp_') OR starts_with(nspname, 'pg_toast_temp_'))`
 
-func isLastingSQL(namespace string) string {
-	return `(SELECT ` + lastingSchemaSQL + ` FROM pg_namespace WHERE oid = ` + namespace + `)`
+func notTemporarySQL(namespace string) string {
+	return `(SELECT ` + permanentSchemaSQL + ` FROM pg_namespace WHERE oid = ` + namespace + `)`
 }
 
-// mentionsSQL lists what an object's deparsed text may name. That text changes when
+// dependenciesSQL lists what an object's deparsed text may name. That text changes when
 // they are renamed, although the object's own row does not.
-func mentionsSQL(class, object string) string {
+func dependenciesSQL(class, object string) string {
 	return `(SELECT string_agg(CASE u.refclassid
  WHEN 'pg_class'::regclass THEN concat(u.refobjid::regclass, (SELECT attname FROM pg_attribute WHERE attrelid = u.refobjid AND attnum = u.refobjsubid))
  WHEN 'pg_type'::regclass THEN concat(u.refobjid::regtype, (SELECT sum(xmin::text::int8) FROM pg_enum WHERE enumtypid = u.refobjid))
@@ -57,10 +57,10 @@ func digestSQL(parts ...string) string {
 	return `(SELECT sum(hashtextextended(part COLLATE "C", 0))::text FROM (` + strings.Join(parts, "\nUNION ALL ") + `) parts(part))`
 }
 
-// written lists some rows of a catalog, for which the transaction that wrote each
+// xminsSQL lists some rows of a catalog, for which the transaction that wrote each
 // stands for its content. That will not do for pg_class and pg_index, whose rows
 // ANALYZE, CLUSTER and temporary children write too.
-func written(id, from string) string { return `SELECT concat(` + id + `, '@', x.xmin) FROM ` + from }
+func xminsSQL(id, from string) string { return `SELECT concat(` + id + `, '@', x.xmin) FROM ` + from }
 
 // stampSQL gives the stamp of a key k: text that changes whenever loading the key
 // would give another result. It reads only by index, and locks no user's table.
@@ -69,34 +69,34 @@ var stampSQL = [...]string{
 	relationKind: `(SELECT concat(ROW(relname, relkind, relfilenode, relpersistence, relowner, relacl, reloptions, relrowsecurity, relforcerowsecurity),
  (SELECT ROW(nspname, nspacl)::text FROM pg_namespace WHERE oid = relnamespace), ` + digestSQL(
 		`SELECT concat(attnum, '@', xmin, CASE WHEN atttypid >= 16384 THEN (SELECT xmin FROM pg_type WHERE oid = atttypid) END) FROM pg_attribute WHERE attrelid = k.id AND attnum > 0`,
-		written("oid", "pg_type x WHERE oid = c.reltype"),
-		written("oid", "pg_attrdef x WHERE adrelid = k.id"),
-		written("oid", "pg_constraint x WHERE conrelid = k.id"),
-		written("oid", "pg_trigger x WHERE tgrelid = k.id"),
-		written("oid", "pg_rewrite x WHERE ev_class = k.id"),
-		written("oid", "pg_policy x WHERE polrelid = k.id"),
-		written("inhparent", "pg_inherits x WHERE inhrelid = k.id"),
-		written("inhrelid", "pg_inherits x WHERE inhparent = k.id AND (SELECT relpersistence <> 't' FROM pg_class WHERE oid = inhrelid)"),
+		xminsSQL("oid", "pg_type x WHERE oid = c.reltype"),
+		xminsSQL("oid", "pg_attrdef x WHERE adrelid = k.id"),
+		xminsSQL("oid", "pg_constraint x WHERE conrelid = k.id"),
+		xminsSQL("oid", "pg_trigger x WHERE tgrelid = k.id"),
+		xminsSQL("oid", "pg_rewrite x WHERE ev_class = k.id"),
+		xminsSQL("oid", "pg_policy x WHERE polrelid = k.id"),
+		xminsSQL("inhparent", "pg_inherits x WHERE inhrelid = k.id"),
+		xminsSQL("inhrelid", "pg_inherits x WHERE inhparent = k.id AND (SELECT relpersistence <> 't' FROM pg_class WHERE oid = inhrelid)"),
 		`SELECT ROW(indexrelid, indisvalid, indisprimary, indimmediate)::text FROM pg_index WHERE indrelid = k.id`,
-		`SELECT concat(`+mentionsSQL("d.classid", "d.objid")+`, (SELECT 'cycles' FROM pg_sequence WHERE seqrelid = d.objid AND seqcycle)) FROM (
+		`SELECT concat(`+dependenciesSQL("d.classid", "d.objid")+`, (SELECT 'cycles' FROM pg_sequence WHERE seqrelid = d.objid AND seqcycle)) FROM (
 	 SELECT DISTINCT classid, objid FROM pg_depend WHERE refclassid = 'pg_class'::regclass AND refobjid = k.id AND deptype IN ('a', 'i')
 	  AND classid NOT IN ('pg_type'::regclass, 'pg_statistic_ext'::regclass, 'pg_publication_rel'::regclass)
 	 UNION ALL SELECT 'pg_class'::regclass, k.id WHERE c.relkind = 'p') d`) + `)
  FROM pg_class c WHERE c.oid = k.id)`,
-	functionKind: `(SELECT concat_ws(' ', xmin, pronamespace::regnamespace, ` + mentionsSQL("'pg_proc'::regclass", "k.id") + `) FROM pg_proc WHERE oid = k.id)`,
+	functionKind: `(SELECT concat_ws(' ', xmin, pronamespace::regnamespace, ` + dependenciesSQL("'pg_proc'::regclass", "k.id") + `) FROM pg_proc WHERE oid = k.id)`,
 	typeKind: `(SELECT concat_ws(' ', xmin, typnamespace::regnamespace, ` + digestSQL(
-		written("oid", "pg_enum x WHERE enumtypid = k.id"),
-		written("attnum", "pg_attribute x WHERE attrelid = t.typrelid AND attnum > 0"),
-		written("oid", "pg_opclass x WHERE oid >= 16384 AND opcintype = k.id"),
-		written("oid, "+mentionsSQL("'pg_constraint'::regclass", "x.oid"), "pg_constraint x WHERE contypid = k.id")) + `)
+		xminsSQL("oid", "pg_enum x WHERE enumtypid = k.id"),
+		xminsSQL("attnum", "pg_attribute x WHERE attrelid = t.typrelid AND attnum > 0"),
+		xminsSQL("oid", "pg_opclass x WHERE oid >= 16384 AND opcintype = k.id"),
+		xminsSQL("oid, "+dependenciesSQL("'pg_constraint'::regclass", "x.oid"), "pg_constraint x WHERE contypid = k.id")) + `)
  FROM pg_type t WHERE oid = k.id)`,
 	nameKind: `(SELECT NULLIF(concat(
   (SELECT concat(oid, ' ', relkind, ' ', CASE relkind WHEN 'S' THEN (SELECT seqcycle::int::text FROM pg_sequence WHERE seqrelid = c.oid)
     ELSE (SELECT indrelid::text FROM pg_index WHERE indexrelid = c.oid) END) FROM pg_class c WHERE relname = k.name AND relnamespace = n.oid), '/',
   (SELECT oid FROM pg_type WHERE typname = k.name AND typnamespace = n.oid), '/',
   (SELECT string_agg(oid::text, ' ' ORDER BY oid) FROM pg_proc WHERE proname = k.name AND pronamespace::int8 = n.oid::int8 AND oid::int8 >= 16384)), '//')
- FROM pg_namespace n WHERE nspname = k.schema AND ` + lastingSchemaSQL + `)`,
-	schemasKind: `ARRAY(SELECT nspname FROM pg_namespace WHERE ` + lastingSchemaSQL + ` AND oid = ANY (ARRAY(
+ FROM pg_namespace n WHERE nspname = k.schema AND ` + permanentSchemaSQL + `)`,
+	schemasKind: `ARRAY(SELECT nspname FROM pg_namespace WHERE ` + permanentSchemaSQL + ` AND oid = ANY (ARRAY(
  SELECT typnamespace FROM pg_type WHERE typname = k.name UNION ALL SELECT pronamespace FROM pg_proc WHERE proname = k.name)) ORDER BY oid)::text`,
 	privilegesKind: `(SELECT concat(has_schema_privilege(k.role, relnamespace, 'USAGE') IS TRUE, has_table_privilege(k.role, k.id, 'SELECT') IS TRUE,
  has_any_column_privilege(k.role, k.id, 'UPDATE') IS TRUE,
@@ -106,20 +106,20 @@ var stampSQL = [...]string{
   WHERE attrelid = k.id AND attnum > 0 AND NOT attisdropped AND has_column_privilege(k.role, k.id, attnum, 'SELECT') ORDER BY attnum) END)
  FROM pg_class WHERE oid = k.id)`,
 	globalsKind: digestSQL(
-		written("oid, oprnamespace::regnamespace", "pg_operator x WHERE oid >= 16384 AND "+isLastingSQL("oprnamespace")),
-		written("oid", "pg_cast x WHERE "+lastingCastSQL),
-		written("oid", "pg_opclass x WHERE oid >= 16384"),
-		written("oid", "pg_amop x WHERE oid >= 16384"),
-		written("oid", "pg_amproc x WHERE oid >= 16384"),
-		written("oid", "pg_event_trigger x WHERE oid >= 16384")),
+		xminsSQL("oid, oprnamespace::regnamespace", "pg_operator x WHERE oid >= 16384 AND "+notTemporarySQL("oprnamespace")),
+		xminsSQL("oid", "pg_cast x WHERE "+permanentCastSQL),
+		xminsSQL("oid", "pg_opclass x WHERE oid >= 16384"),
+		xminsSQL("oid", "pg_amop x WHERE oid >= 16384"),
+		xminsSQL("oid", "pg_amproc x WHERE oid >= 16384"),
+		xminsSQL("oid", "pg_event_trigger x WHERE oid >= 16384")),
 	pathsKind: digestSQL(
-		written("oid", "pg_namespace x WHERE "+lastingSchemaSQL),
-		written("member", "pg_auth_members x"),
+		xminsSQL("oid", "pg_namespace x WHERE "+permanentSchemaSQL),
+		xminsSQL("member", "pg_auth_members x"),
 		`SELECT ROW(oid, rolsuper, rolinherit)::text FROM pg_roles WHERE rolsuper OR NOT rolinherit`,
 		`SELECT datdba::text FROM pg_database WHERE datname = current_database()`),
 }
 
-var lastingCastSQL = `x.oid >= 16384 AND NOT EXISTS (SELECT FROM pg_type WHERE oid IN (castsource, casttarget) AND NOT ` + isLastingSQL("typnamespace") + `)`
+var permanentCastSQL = `x.oid >= 16384 AND NOT EXISTS (SELECT FROM pg_type WHERE oid IN (castsource, casttarget) AND NOT ` + notTemporarySQL("typnamespace") + `)`
 
 var stampStatements = func() (statements [len(stampSQL)]string) {
 	for kind, sql := range stampSQL {
@@ -147,8 +147,8 @@ func stampQueries(keys []key) (stamps []string, queries []query) {
 	return stamps, queries
 }
 
-// restamp reports, for each entry, whether conn still shows what was loaded.
-func restamp(conn Conn, entries []*entry) ([]bool, error) {
+// compareStamps reports, for each entry, whether conn still shows what was loaded.
+func compareStamps(conn Conn, entries []*entry) ([]bool, error) {
 	var keys []key
 	for _, e := range entries {
 		keys = append(keys, e.keys...)

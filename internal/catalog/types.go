@@ -63,7 +63,7 @@ func (l *loader) typesQuery(oids []uint32, types map[uint32]any) query {
   FROM pg_range WHERE rngtypid = x.oid),
  ARRAY(SELECT oid FROM pg_constraint WHERE contypid = x.oid AND contype = 'c' ORDER BY conname),
  ARRAY(SELECT enumlabel FROM pg_enum WHERE enumtypid = x.oid ORDER BY enumsortorder)
-FROM pg_type x WHERE x.oid = ANY ($1::oid[]) AND `+isLastingSQL("typnamespace"), func(r *row) {
+FROM pg_type x WHERE x.oid = ANY ($1::oid[]) AND `+notTemporarySQL("typnamespace"), func(r *row) {
 		t := readType(r)
 		t.Extension = r.text()
 		if subtype := r.oid(); subtype != 0 {

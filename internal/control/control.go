@@ -31,8 +31,8 @@ const IdentitySQL = `SELECT pg_catalog.concat_ws('/',
 // a connection whose context is cancelled, and this one is shared.
 const workTimeout = 60 * time.Second
 
-// roomPatience is how long a place that has been given up may take to be free.
-const roomPatience = 200 * time.Millisecond
+// slotTimeout is how long a connection slot that has been given up may take to be free.
+const slotTimeout = 200 * time.Millisecond
 
 // Conn is a connection that is opened when needed, and again after a failure.
 type Conn struct {
@@ -45,15 +45,15 @@ type Conn struct {
 	open atomic.Bool // as of its last use
 
 	mu   sync.Mutex
-	link *link
+	conn *watchedConn
 }
 
 type dialers struct {
 	mu   sync.Mutex
-	list []way
+	list []routedDialer
 }
 
-type way struct {
+type routedDialer struct {
 	Dialer
 	route Route
 }
@@ -76,7 +76,7 @@ func (c *Conn) Twin() *Conn {
 func (c *Conn) AddDialer(d Dialer, route Route) {
 	c.dialers.mu.Lock()
 	defer c.dialers.mu.Unlock()
-	c.dialers.list = append(c.dialers.without(d), way{d, route})
+	c.dialers.list = append(c.dialers.without(d), routedDialer{d, route})
 }
 
 // RemoveDialer undoes AddDialer.
@@ -86,16 +86,16 @@ func (c *Conn) RemoveDialer(d Dialer) {
 	c.dialers.list = c.dialers.without(d)
 }
 
-func (ds *dialers) without(d Dialer) []way {
-	return slices.DeleteFunc(ds.list, func(w way) bool { return w.Dialer == d })
+func (ds *dialers) without(d Dialer) []routedDialer {
+	return slices.DeleteFunc(ds.list, func(w routedDialer) bool { return w.Dialer == d })
 }
 
-func (ds *dialers) newestFirst() []way {
+func (ds *dialers) newestFirst() []routedDialer {
 	ds.mu.Lock()
 	defer ds.mu.Unlock()
-	ways := slices.Clone(ds.list)
-	slices.Reverse(ways)
-	return ways
+	list := slices.Clone(ds.list)
+	slices.Reverse(list)
+	return list
 }
 
 // Do runs work with the connection to itself. If the connection turns out to
@@ -107,13 +107,13 @@ func (c *Conn) Do(work func(context.Context, *pgconn.PgConn) error) error {
 }
 
 // Reserve sees that a new session has not taken the connection's place on a full
-// server. If it has, giveWay is called to close it, and the result is the refusal.
-func (c *Conn) Reserve(ctx context.Context, giveWay func()) error {
+// server. If it has, closeSession is called to close it, and the result is the refusal.
+func (c *Conn) Reserve(ctx context.Context, closeSession func()) error {
 	for !c.mu.TryLock() {
 		if c.open.Load() {
 			return nil // work under way would have met a dead connection
 		}
-		if pause(ctx, time.Millisecond); ctx.Err() != nil {
+		if sleep(ctx, time.Millisecond); ctx.Err() != nil {
 			return ctx.Err()
 		}
 	}
@@ -133,7 +133,7 @@ func (c *Conn) Reserve(ctx context.Context, giveWay func()) error {
 	for refusal := error(nil); ; {
 		select {
 		case refusal = <-asked:
-			giveWay()
+			closeSession()
 		case <-done:
 			return refusal
 		case <-ctx.Done():
@@ -142,38 +142,38 @@ func (c *Conn) Reserve(ctx context.Context, giveWay func()) error {
 	}
 }
 
-func (c *Conn) doLocked(work func(context.Context, *pgconn.PgConn) error, giveWay func(refusal error)) error {
+func (c *Conn) doLocked(work func(context.Context, *pgconn.PgConn) error, closeSession func(refusal error)) error {
 	ctx, cancel := context.WithTimeout(c.ctx, workTimeout)
 	defer cancel()
 	run := func() error {
-		defer func() { c.open.Store(!c.link.pg.IsClosed()) }()
-		return c.watched(ctx, c.link, work)
+		defer func() { c.open.Store(!c.conn.pg.IsClosed()) }()
+		return c.watched(ctx, c.conn, work)
 	}
 	if c.open.Load() {
 		if err := run(); err == nil || c.open.Load() || errors.Is(err, errUnreachable) {
 			return err
 		}
 	}
-	if err := c.dialMakingRoom(ctx, giveWay, func(pg *pgconn.PgConn) error { return c.adopt(ctx, pg) }); err != nil {
+	if err := c.dialMakingRoom(ctx, closeSession, func(pg *pgconn.PgConn) error { return c.adopt(ctx, pg) }); err != nil {
 		return fmt.Errorf("unskew: cannot open the control connection: %w", err)
 	}
 	c.open.Store(true)
 	return run()
 }
 
-// dialMakingRoom is dial, closing a session if the server is full. giveWay may be nil.
-func (c *Conn) dialMakingRoom(ctx context.Context, giveWay func(refusal error), accept func(*pgconn.PgConn) error) error {
+// dialMakingRoom is dial, closing a session if the server is full. closeSession may be nil.
+func (c *Conn) dialMakingRoom(ctx context.Context, closeSession func(refusal error), accept func(*pgconn.PgConn) error) error {
 	err := c.dial(ctx, accept)
 	switch {
 	case !IsFull(err):
 		return err
-	case giveWay != nil:
-		giveWay(err)
-	case !slices.ContainsFunc(c.dialers.newestFirst(), func(w way) bool { return w.MakeRoom(ctx) }):
+	case closeSession != nil:
+		closeSession(err)
+	case !slices.ContainsFunc(c.dialers.newestFirst(), func(w routedDialer) bool { return w.MakeRoom(ctx) }):
 		return err
 	}
-	for wait := 2 * time.Millisecond; IsFull(err) && wait < roomPatience; wait *= 2 {
-		pause(ctx, wait)
+	for wait := 2 * time.Millisecond; IsFull(err) && wait < slotTimeout; wait *= 2 {
+		sleep(ctx, wait)
 		err = c.dial(ctx, accept)
 	}
 	return err
@@ -214,7 +214,7 @@ const (
 
 // adopt makes pg the connection, or closes it.
 func (c *Conn) adopt(ctx context.Context, pg *pgconn.PgConn) error {
-	l, err := newLink(ctx, pg)
+	l, err := newWatchedConn(ctx, pg)
 	if err != nil {
 		_ = pg.Close(ctx)
 		return err
@@ -225,7 +225,7 @@ func (c *Conn) adopt(ctx context.Context, pg *pgconn.PgConn) error {
 			return err
 		}
 		if string(rows[0][0]) != c.identity {
-			return errElsewhere
+			return errWrongServer
 		}
 		if pid, started := string(rows[0][1]), rows[0][2]; pid == strconv.FormatUint(uint64(pg.PID()), 10) && started != nil {
 			// Another role sees no start time.
@@ -237,7 +237,7 @@ func (c *Conn) adopt(ctx context.Context, pg *pgconn.PgConn) error {
 		_ = l.pg.Close(ctx)
 		return err
 	}
-	c.link = l
+	c.conn = l
 	return nil
 }
 
@@ -247,10 +247,10 @@ func (c *Conn) Close() {
 	c.cancel()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.link == nil {
+	if c.conn == nil {
 		return
 	}
-	pg := c.link.pg
+	pg := c.conn.pg
 	c.open.Store(false)
 	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 	defer cancel()

@@ -68,7 +68,7 @@ func (r Route) configs(present *pgconn.Config, identity string) (configs []*pgco
 			config.ValidateConnect = func(ctx context.Context, pg *pgconn.PgConn) error {
 				found, err := Value(ctx, pg, IdentitySQL)
 				if err == nil && found != identity {
-					return errElsewhere
+					return errWrongServer
 				}
 				return err
 			}
@@ -78,7 +78,7 @@ func (r Route) configs(present *pgconn.Config, identity string) (configs []*pgco
 	return configs
 }
 
-var errElsewhere = errors.New("it reached another server, or the server has restarted")
+var errWrongServer = errors.New("it reached another server, or the server has restarted")
 
 // pin returns config narrowed to the route's address, or nil if no host can be that.
 func (r Route) pin(config *pgconn.Config) *pgconn.Config {

@@ -23,8 +23,8 @@ var (
 	errUnreachable = fmt.Errorf("%w, and the server cannot be reached", errSilent)
 )
 
-// link is a connection that knows how long it has waited for the server.
-type link struct {
+// watchedConn is a connection that knows how long it has waited for the server.
+type watchedConn struct {
 	net.Conn
 	pg *pgconn.PgConn
 	// backend is a condition on pg_stat_activity that picks the server process. It
@@ -34,7 +34,7 @@ type link struct {
 	waiting atomic.Pointer[time.Time]
 }
 
-func newLink(ctx context.Context, pg *pgconn.PgConn) (*link, error) {
+func newWatchedConn(ctx context.Context, pg *pgconn.PgConn) (*watchedConn, error) {
 	if err := pg.SyncConn(ctx); err != nil {
 		return nil, err
 	}
@@ -42,7 +42,7 @@ func newLink(ctx context.Context, pg *pgconn.PgConn) (*link, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &link{Conn: hijacked.Conn}
+	l := &watchedConn{Conn: hijacked.Conn}
 	hijacked.Conn = l
 	if l.pg, err = pgconn.Construct(hijacked); err != nil {
 		return nil, errors.Join(err, l.Close())
@@ -50,18 +50,18 @@ func newLink(ctx context.Context, pg *pgconn.PgConn) (*link, error) {
 	return l, nil
 }
 
-func (l *link) Read(p []byte) (int, error)  { return l.wait(l.Conn.Read, p) }
-func (l *link) Write(p []byte) (int, error) { return l.wait(l.Conn.Write, p) }
+func (l *watchedConn) Read(p []byte) (int, error)  { return l.wait(l.Conn.Read, p) }
+func (l *watchedConn) Write(p []byte) (int, error) { return l.wait(l.Conn.Write, p) }
 
-func (l *link) wait(transfer func([]byte) (int, error), p []byte) (int, error) {
+func (l *watchedConn) wait(transfer func([]byte) (int, error), p []byte) (int, error) {
 	now := time.Now()
 	l.waiting.Store(&now)
 	defer l.waiting.CompareAndSwap(&now, nil)
 	return transfer(p)
 }
 
-// watched runs work, and closes the link if it goes silent meanwhile.
-func (c *Conn) watched(ctx context.Context, l *link, work func(context.Context, *pgconn.PgConn) error) error {
+// watched runs work, and closes the connection if it goes silent meanwhile.
+func (c *Conn) watched(ctx context.Context, l *watchedConn, work func(context.Context, *pgconn.PgConn) error) error {
 	watching, stop := context.WithCancel(ctx)
 	defer stop()
 	verdict, backend := make(chan error, 1), l.backend
@@ -80,23 +80,23 @@ func (c *Conn) watched(ctx context.Context, l *link, work func(context.Context, 
 	return err
 }
 
-func (c *Conn) watch(ctx context.Context, l *link, backend string) error {
+func (c *Conn) watch(ctx context.Context, l *watchedConn, backend string) error {
 	p := probe{conn: c, backend: backend}
 	defer p.close()
 	for ctx.Err() == nil {
 		if since := l.waiting.Load(); since != nil && time.Since(*since) >= quietLimit {
 			err := p.ask(ctx)
 			if errors.Is(err, errUnreachable) {
-				pause(ctx, time.Until(since.Add(quietLimit+probeTimeout)))
+				sleep(ctx, time.Until(since.Add(quietLimit+probeTimeout)))
 			}
 			if err != nil && ctx.Err() == nil && l.waiting.Load() == since {
 				_ = l.Close()
 				p.endBackend(ctx)
 				return err
 			}
-			pause(ctx, 400*time.Millisecond)
+			sleep(ctx, 400*time.Millisecond)
 		}
-		pause(ctx, 100*time.Millisecond)
+		sleep(ctx, 100*time.Millisecond)
 	}
 	return nil
 }
@@ -158,7 +158,7 @@ func (p *probe) close() {
 	}
 }
 
-func pause(ctx context.Context, d time.Duration) {
+func sleep(ctx context.Context, d time.Duration) {
 	select {
 	case <-time.After(d):
 	case <-ctx.Done():

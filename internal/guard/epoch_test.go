@@ -29,9 +29,9 @@ func TestAWriterWithAnOldLayoutCannotCommit(t *testing.T) {
 
 	commit := func(layout *Layout) error {
 		update := (&Planner{Layout: layout, Slot: 5}).Plan(Work{}).Update
-		ids, epoch, givesWay := update.Args[0], update.Args[1], update.Args[2]
-		return pg.ExecParams(ctx, update.SQL, [][]byte{ids.Bytes, epoch.Bytes, givesWay.Bytes},
-			[]uint32{ids.Type, epoch.Type, givesWay.Type}, []int16{1, 1, 0}, nil).Read().Err
+		ids, epoch, sharesLock := update.Args[0], update.Args[1], update.Args[2]
+		return pg.ExecParams(ctx, update.SQL, [][]byte{ids.Bytes, epoch.Bytes, sharesLock.Bytes},
+			[]uint32{ids.Type, epoch.Type, sharesLock.Type}, []int16{1, 1, 0}, nil).Read().Err
 	}
 	var refusal *pgconn.PgError
 	if err := commit(old); !errors.As(err, &refusal) || refusal.Code != "22P02" {

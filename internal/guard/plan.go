@@ -103,7 +103,7 @@ func (p *Planner) Plan(w Work) Commit {
 		p.lockRows(&c, group, w.Changes)
 	}
 	if len(p.locks) > 0 {
-		c.Locks = append(c.Locks, Lock{p.lockStatement(settle(p.locks)), p.guarded})
+		c.Locks = append(c.Locks, Lock{p.lockStatement(lockOrder(p.locks)), p.guarded})
 	}
 	c.Wanted = p.wanted
 	return c
@@ -115,7 +115,7 @@ func (p *Planner) GuardsOf(accesses []conflict.Access) Statement {
 	for _, a := range accesses {
 		p.read(a, false)
 	}
-	return Statement{"unskew.guard WHERE " + among("$1"), []stmt.Datum{arrayDatum(p.locks)}}
+	return Statement{"unskew.guard WHERE " + idInSQL("$1"), []stmt.Datum{arrayDatum(p.locks)}}
 }
 
 func (p *Planner) updates(writes []conflict.Access) []int32 {
@@ -139,8 +139,8 @@ func (p *Planner) updates(writes []conflict.Access) []int32 {
 	return slices.Compact(ids)
 }
 
-// settle sorts the guard rows to lock. The guard for everything covers the rest.
-func settle(ids []int32) []int32 {
+// lockOrder sorts the guard rows to lock. The guard for everything covers the rest.
+func lockOrder(ids []int32) []int32 {
 	slices.Sort(ids)
 	if ids = slices.Compact(ids); ids[0] == everything.first {
 		return ids[:Stripes]
@@ -175,7 +175,7 @@ func (p *Planner) read(a conflict.Access, mayLockRows bool) {
 			key.Columns, key.Watched = noColumn, int64(a.Columns)
 		}
 		if !key.Unique || !mayLockRows {
-			p.locks, p.guarded = p.cover(p.locks, key, box), append(p.guarded, a)
+			p.locks, p.guarded = p.appendGuards(p.locks, key, box), append(p.guarded, a)
 			continue
 		}
 		i := slices.IndexFunc(p.rows, func(g rowGroup) bool { return g.key.sameAs(key) })
@@ -214,7 +214,7 @@ func (p *Planner) lockRows(c *Commit, g rowGroup, changes []Change) {
 	}
 	if !ok {
 		for _, a := range g.reads {
-			p.locks, p.guarded = p.cover(p.locks, g.key, a.Region[0]), append(p.guarded, a)
+			p.locks, p.guarded = p.appendGuards(p.locks, g.key, a.Region[0]), append(p.guarded, a)
 		}
 		return
 	}
@@ -222,9 +222,9 @@ func (p *Planner) lockRows(c *Commit, g rowGroup, changes []Change) {
 	absent.Watched = int64(setOf(absent.Columns))
 	var fallback []int32
 	for _, a := range g.reads {
-		fallback = p.cover(fallback, absent, a.Region[0])
+		fallback = p.appendGuards(fallback, absent, a.Region[0])
 	}
-	c.Locks = append(c.Locks, Lock{p.rowsStatement(rows, len(tuples), settle(fallback)), g.reads})
+	c.Locks = append(c.Locks, Lock{p.rowsStatement(rows, len(tuples), lockOrder(fallback)), g.reads})
 	c.Upgraded += len(tuples)
 }
 
@@ -258,8 +258,8 @@ func hasNull(tuples []tuple) bool {
 	return slices.ContainsFunc(tuples, func(t tuple) bool { return slices.Contains(t, conflict.Null) })
 }
 
-// cover appends the guard rows for a read of box, which is best served by best.
-func (p *Planner) cover(ids []int32, best Key, box conflict.Box) []int32 {
+// appendGuards appends the guard rows for a read of box, which is best served by best.
+func (p *Planner) appendGuards(ids []int32, best Key, box conflict.Box) []int32 {
 	columns, armed := conflict.Columns(best.Watched), p.Layout.keys[best.Table]
 	key, found := p.Layout.find(best)
 	if len(ids) > maxGuardRows || !found && len(armed) >= maxKeys {

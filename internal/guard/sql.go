@@ -23,14 +23,14 @@ type Statement struct {
 
 const equals = " OPERATOR(pg_catalog.=) "
 
-// require is a query that fails with SQLSTATE 22P02 unless condition holds. A
+// assertSQL is a query that fails with SQLSTATE 22P02 unless condition holds. A
 // lock can silently lock nothing, and only an error stops the COMMIT behind it.
-func require(condition, problem string) string {
+func assertSQL(condition, problem string) string {
 	return "SELECT (CASE WHEN " + condition + " THEN NULL ELSE 'unskew: " + problem + "' END)::pg_catalog.int4"
 }
 
-// among hides the array from the planner, which then settles on one plan.
-func among(parameter string) string {
+// idInSQL hides the array from the planner, which then settles on one plan.
+func idInSQL(parameter string) string {
 	return "id" + equals + "ANY ((SELECT " + parameter + ")::pg_catalog.int4[])"
 }
 
@@ -41,13 +41,13 @@ var (
 
 func updateSQLSetting(epoch string) string {
 	return "WITH updated AS (UPDATE unskew.guard SET epoch = " + epoch + " WHERE " +
-		"(SELECT CASE WHEN $3 THEN pg_catalog.pg_advisory_xact_lock_shared" + announceKeys + " IS NOT NULL ELSE true END) AND " + among("$1") +
+		"(SELECT CASE WHEN $3 THEN pg_catalog.pg_advisory_xact_lock_shared" + announceKeys + " IS NOT NULL ELSE true END) AND " + idInSQL("$1") +
 		" AND (id OPERATOR(pg_catalog.>=) " + strconv.Itoa(Stripes) + " OR epoch" + equals + "$2) RETURNING 1) " +
-		require("pg_catalog.count(*)"+equals+"pg_catalog.cardinality($1)", "the layout of the guards has changed") + " FROM updated"
+		assertSQL("pg_catalog.count(*)"+equals+"pg_catalog.cardinality($1)", "the layout of the guards has changed") + " FROM updated"
 }
 
-func updateStatement(ids []int32, epoch int64, renew, givesWay bool) Statement {
-	s := Statement{updateSQL, []stmt.Datum{arrayDatum(ids), intDatum(epoch), {Bytes: []byte(strconv.FormatBool(givesWay)), Type: pgtype.BoolOID}}}
+func updateStatement(ids []int32, epoch int64, renew, sharesLock bool) Statement {
+	s := Statement{updateSQL, []stmt.Datum{arrayDatum(ids), intDatum(epoch), {Bytes: []byte(strconv.FormatBool(sharesLock)), Type: pgtype.BoolOID}}}
 	if renew {
 		s.SQL = renewSQL
 	}
@@ -67,12 +67,12 @@ const missingGuard = "a guard row is missing"
 
 func (p *Planner) allLocked(parameter string) string {
 	strength, nowait := p.strength()
-	return "(SELECT pg_catalog.count(*) FROM (SELECT FROM unskew.guard WHERE " + among(parameter) + strength.Clause(nowait) +
+	return "(SELECT pg_catalog.count(*) FROM (SELECT FROM unskew.guard WHERE " + idInSQL(parameter) + strength.Clause(nowait) +
 		") AS locked)" + equals + "pg_catalog.cardinality(" + parameter + ")"
 }
 
 func (p *Planner) lockStatement(ids []int32) Statement {
-	return Statement{require(p.allLocked("$1"), missingGuard), []stmt.Datum{arrayDatum(ids)}}
+	return Statement{assertSQL(p.allLocked("$1"), missingGuard), []stmt.Datum{arrayDatum(ids)}}
 }
 
 func (p *Planner) rowsQuery(key Key, tuples []tuple) (Statement, bool) {
@@ -92,7 +92,7 @@ func (p *Planner) rowsQuery(key Key, tuples []tuple) (Statement, bool) {
 func (p *Planner) rowsStatement(rows Statement, count int, fallback []int32) Statement {
 	condition := "CASE WHEN (" + rows.SQL + ")" + equals + strconv.Itoa(count) +
 		" THEN true ELSE " + p.allLocked("$"+strconv.Itoa(len(rows.Args)+1)) + " END"
-	return Statement{require(condition, missingGuard), append(rows.Args, arrayDatum(fallback))}
+	return Statement{assertSQL(condition, missingGuard), append(rows.Args, arrayDatum(fallback))}
 }
 
 // maxStorageChecks keeps a table of many partitions from slowing every read.
@@ -137,14 +137,14 @@ func StorageCheck(cat *catalog.Snapshot, scope *stmt.Scope, reads []conflict.Acc
 				" AND relnamespace"+equals+next(oidDatum(r.SchemaOID))+")")
 		}
 	}
-	s.SQL = require(strings.Join(conditions, " AND "), "a table was truncated, rewritten or swapped")
+	s.SQL = assertSQL(strings.Join(conditions, " AND "), "a table was truncated, rewritten or swapped")
 	return s, len(conditions) > 0
 }
 
 // definitionSQL looks at the transaction that has replaced each row which the snapshot
 // shows, if there is one. Its number lacks the high bits, which those of the snapshot supply.
 var definitionSQL = strings.NewReplacer(" = ", equals, " + ", " OPERATOR(pg_catalog.+) ", " - ", " OPERATOR(pg_catalog.-) ", "@", "pg_catalog.").Replace(
-	require(`NOT EXISTS (SELECT FROM (
+	assertSQL(`NOT EXISTS (SELECT FROM (
  SELECT xmax FROM @pg_class WHERE oid = ANY ($1::@oid[])
  UNION ALL SELECT xmax FROM @pg_rewrite WHERE ev_class = ANY ($1::@oid[])
  UNION ALL SELECT xmax FROM @pg_namespace WHERE oid = ANY (ARRAY(SELECT relnamespace FROM @pg_class WHERE oid = ANY ($1::@oid[])))

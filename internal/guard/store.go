@@ -25,13 +25,13 @@ type Store struct {
 	layout   atomic.Pointer[Layout]
 	// confirmed is when a commit last found the layout current, counted from born.
 	confirmed atomic.Int64
-	born      time.Time
+	created   time.Time
 	nextArm   time.Time // belongs to the user of the control connection
 }
 
 // NewStore returns a Store that calls newEpoch before it serves each new layout.
 func NewStore(conn *control.Conn, newEpoch func()) *Store {
-	return &Store{control: conn, newEpoch: newEpoch, born: time.Now()}
+	return &Store{control: conn, newEpoch: newEpoch, created: time.Now()}
 }
 
 // Layout returns the layout last read, or nil.
@@ -45,7 +45,7 @@ func (s *Store) Committed(renewed bool) {
 	if renewed {
 		s.confirmed.Store(0)
 	} else {
-		s.confirmed.Store(int64(time.Since(s.born)))
+		s.confirmed.Store(int64(time.Since(s.created)))
 	}
 }
 
@@ -53,7 +53,7 @@ func (s *Store) Committed(renewed bool) {
 // its commit over a change that was made before it began. A busy process would
 // have had some transaction in flight anyway, and is mostly spared that.
 func (s *Store) InDoubt(busy bool) bool {
-	return !busy || time.Since(s.born)-time.Duration(s.confirmed.Load()) > 50*time.Millisecond
+	return !busy || time.Since(s.created)-time.Duration(s.confirmed.Load()) > 50*time.Millisecond
 }
 
 // Check reports whether the guards can be used, and reads their layout if it has changed.
@@ -122,7 +122,7 @@ const (
 // Arm makes every writer guard the keys from now on. Writers in flight lose.
 func (s *Store) Arm(keys []Key) error {
 	return s.control.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
-		if known := s.layout.Load(); known == nil || len(known.lacking(keys)) == 0 || time.Now().Before(s.nextArm) {
+		if known := s.layout.Load(); known == nil || len(known.unarmed(keys)) == 0 || time.Now().Before(s.nextArm) {
 			return nil
 		}
 		err := inTransaction(ctx, pg, func() error { return arm(ctx, pg, keys) })
@@ -134,7 +134,7 @@ func (s *Store) Arm(keys []Key) error {
 	})
 }
 
-func (l *Layout) lacking(keys []Key) []Key { return slices.DeleteFunc(slices.Clone(keys), l.serves) }
+func (l *Layout) unarmed(keys []Key) []Key { return slices.DeleteFunc(slices.Clone(keys), l.serves) }
 
 func arm(ctx context.Context, pg *pgconn.PgConn, keys []Key) error {
 	if err := pg.Exec(ctx, lockKeysSQL).Close(); err != nil {
@@ -144,7 +144,7 @@ func arm(ctx context.Context, pg *pgconn.PgConn, keys []Key) error {
 	if err != nil {
 		return err
 	}
-	if keys = current.lacking(keys); len(keys) == 0 {
+	if keys = current.unarmed(keys); len(keys) == 0 {
 		return nil // another process has armed them
 	}
 	statements := []string{pruneSQL}

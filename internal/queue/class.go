@@ -15,11 +15,11 @@ const (
 	warmRuns = 40
 	// The queue hides the conflicts that it prevents, so a class is let go from time
 	// to time, to see whether they come back. Each return doubles the time.
-	firstSpell = 4 * time.Second
-	maxSpell   = 64 * time.Second
+	firstHotTime = 4 * time.Second
+	maxHotTime   = 64 * time.Second
 
-	futileOverstays = 0.3
-	overstayWindow  = 32
+	maxOverstays   = 0.3
+	overstayWindow = 32
 
 	maxClasses = 256
 	// maxKeysOfAccess leaves out bulk work, which would have to wait for everyone.
@@ -29,7 +29,7 @@ const (
 	globalLoss = 0.1
 	// Whether a late key has changed elsewhere is not known. Past this share of
 	// losses, starting again every time costs less than finding out.
-	hopelessLoss = 0.5
+	restartLoss = 0.5
 	// One late key in this many is tried all the same, to keep measuring.
 	trialEvery = 8
 )
@@ -50,20 +50,20 @@ type class struct {
 
 	streak   streak
 	hotUntil time.Time
-	spell    time.Duration
-	// restsUntil is set when waiting for its keys has proved futile.
-	restsUntil time.Time
-	overstays  share
+	hotTime  time.Duration
+	// pausedUntil is set when waiting for its keys has proved futile.
+	pausedUntil time.Time
+	overstays   frequency
 
-	loss, lateLoss share
+	loss, lateLoss frequency
 	global         bool
 	lateUses       int
 }
 
-// share is a moving average of how often something happens.
-type share float32
+// frequency is a moving average of how often something happens.
+type frequency float32
 
-func (s *share) observe(happened bool, window share) {
+func (s *frequency) observe(happened bool, window frequency) {
 	if *s -= *s / window; happened {
 		*s += 1 / window
 	}
@@ -89,23 +89,23 @@ func (s *streak) extend(now time.Time, run uint64) int {
 func (c *class) noteConflict(now time.Time, run uint64) {
 	conflicts := c.streak.extend(now, run)
 	switch {
-	case c.hot(now) || now.Before(c.restsUntil):
+	case c.hot(now) || now.Before(c.pausedUntil):
 		return
 	case now.Sub(c.hotUntil) < warmGap && conflicts > 1:
-		c.spell = min(2*c.spell, maxSpell)
+		c.hotTime = min(2*c.hotTime, maxHotTime)
 	case conflicts >= warmUp:
-		c.spell = firstSpell
+		c.hotTime = firstHotTime
 	default:
 		return
 	}
 	// What it takes across processes is measured afresh, from just below the mark.
-	c.hotUntil, c.global, c.loss, c.contested = now.Add(c.spell), false, min(c.loss, 0.9*globalLoss), 0
+	c.hotUntil, c.global, c.loss, c.contested = now.Add(c.hotTime), false, min(c.loss, 0.9*globalLoss), 0
 }
 
-// noteOverstay lets a class rest if its keys are seldom handed on in time.
+// noteOverstay pauses a class if its keys are seldom handed on in time.
 func (c *class) noteOverstay(now time.Time) {
-	if c.overstays.observe(true, overstayWindow); c.overstays > futileOverstays {
-		c.hotUntil, c.restsUntil = time.Time{}, now.Add(warmGap)
+	if c.overstays.observe(true, overstayWindow); c.overstays > maxOverstays {
+		c.hotUntil, c.pausedUntil = time.Time{}, now.Add(warmGap)
 	}
 }
 
@@ -119,9 +119,9 @@ func (c *class) noteUse(late, lost bool) {
 	}
 }
 
-func (c *class) hopeless() bool {
+func (c *class) shouldRestart() bool {
 	c.lateUses++
-	return c.global && c.lateLoss > hopelessLoss && c.lateUses%trialEvery != 0
+	return c.global && c.lateLoss > restartLoss && c.lateUses%trialEvery != 0
 }
 
 func (q *Queue) classLocked(b Blame, now time.Time) *class {
@@ -142,7 +142,7 @@ func (q *Queue) classLocked(b Blame, now time.Time) *class {
 			return nil
 		}
 	}
-	c := &class{table: b.Table, by: b.By, overstays: futileOverstays, seed: mix(fnvOffset, uint64(b.Table))}
+	c := &class{table: b.Table, by: b.By, overstays: maxOverstays, seed: mix(fnvOffset, uint64(b.Table))}
 	for _, column := range b.By {
 		c.seed = mix(c.seed, uint64(column))
 	}

@@ -89,8 +89,8 @@ func (q *Queue) releaseLocked(t *Ticket) {
 // lineUpLocked puts t in the line. One that has waited before goes to the front.
 func (q *Queue) lineUpLocked(t *Ticket, front bool, now time.Time) {
 	at := len(q.waiters)
-	if t.waiting, t.urgent = true, front; front {
-		if i := slices.IndexFunc(q.waiters, func(waiter *Ticket) bool { return !waiter.urgent }); i >= 0 {
+	if t.waiting, t.atFront = true, front; front {
+		if i := slices.IndexFunc(q.waiters, func(waiter *Ticket) bool { return !waiter.atFront }); i >= 0 {
 			at = i
 		}
 	}
@@ -174,9 +174,9 @@ func (q *Queue) expire() {
 		if t.waiting || held < t.lease || len(q.waiters) == 0 {
 			continue
 		}
-		// A crowd means that the lease is too short. One or two may be the holder itself.
-		const crowd = 3
-		if (t.remote || len(q.waiters) >= crowd) && t.shape != nil {
+		// Many waiters mean that the lease is too short. One or two may be the holder itself.
+		const manyWaiters = 3
+		if (t.remote || len(q.waiters) >= manyWaiters) && t.shape != nil {
 			t.shape.noteHold(held)
 		}
 		for _, w := range t.wants {

@@ -76,11 +76,11 @@ type Ticket struct {
 	lease    time.Duration
 	restarts int
 
-	waiting, running, urgent bool
-	index                    int // in Queue.running
-	admitted                 time.Time
-	since, visited           uint64
-	turn                     chan struct{}
+	waiting, running, atFront bool
+	index                     int // in Queue.running
+	admitted                  time.Time
+	since, visited            uint64
+	turn                      chan struct{}
 }
 
 // Request is what is known of a run before its snapshot.
@@ -249,7 +249,7 @@ func (q *Queue) Touch(t *Ticket, f *conflict.Footprint, mayRestart func() bool) 
 				t.take(w)
 			}
 			changed := !free || last.hash == u.hash && last.at > t.since
-			restart = restart || changed && (w.Exclusive || t.fragile) || t.remote && u.class.hopeless()
+			restart = restart || changed && (w.Exclusive || t.fragile) || t.remote && u.class.shouldRestart()
 		}
 		w.used, w.written = true, w.written || u.writes
 	}
@@ -362,7 +362,7 @@ func (q *Queue) learnLocked(t *Ticket, outcome Outcome, now time.Time) {
 			w.class.overstays.observe(false, overstayWindow)
 		}
 		if w.predictor != nil {
-			s.judge(w.predictor, w.used)
+			s.scorePredictor(w.predictor, w.used)
 		}
 		if w.written {
 			last := &q.written[w.Hash%uint64(len(q.written))]

@@ -126,7 +126,7 @@ func TestAKeyIsServedInOrderOfArrival(t *testing.T) {
 
 func TestAClassCoolsWhenItsConflictsDoNotReturn(t *testing.T) {
 	play(t, both, func(s scene) {
-		time.Sleep(firstSpell + time.Second)
+		time.Sleep(firstHotTime + time.Second)
 		s.start("pay", writes(accounts, 1))
 		s.start("pay", writes(accounts, 1))
 		if s.Active(); s.Active() {

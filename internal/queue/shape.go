@@ -11,8 +11,8 @@ const (
 	maxShapes     = 4096
 	maxPredictors = 8
 	maxValues     = 16
-	// memory is how many commits a shape remembers a write for.
-	memory = 64
+	// writeMemory is how many commits a shape remembers a write for.
+	writeMemory = 64
 
 	minLease = 50 * time.Millisecond
 	maxLease = time.Second
@@ -20,14 +20,14 @@ const (
 
 // shape is what has been learnt of the transactions that start alike.
 type shape struct {
-	// commits starts past memory, so that what was never written seems long ago.
+	// commits starts past writeMemory, so that what was never written seems long ago.
 	commits   uint64
 	lastWrite uint64
 	wrote     map[*class]uint64
 
 	predictors []*predictor
 	// divergence is how often starting again has changed what the caller had read.
-	divergence share
+	divergence frequency
 	hold       time.Duration // a moving average
 
 	running int
@@ -38,7 +38,7 @@ type shape struct {
 type predictor struct {
 	class     *class
 	positions []int
-	accuracy  share
+	accuracy  frequency
 }
 
 func (q *Queue) shapeLocked(name Name) *shape {
@@ -47,14 +47,14 @@ func (q *Queue) shapeLocked(name Name) *shape {
 		if q.shapes == nil || len(q.shapes) >= maxShapes {
 			q.shapes = map[Name]*shape{}
 		}
-		s = &shape{commits: memory, wrote: map[*class]uint64{}, limit: newLimit()}
+		s = &shape{commits: writeMemory, wrote: map[*class]uint64{}, limit: newLimit()}
 		q.shapes[name] = s
 	}
 	return s
 }
 
-func (s *shape) isWriter() bool       { return s.commits-s.lastWrite < memory }
-func (s *shape) writes(c *class) bool { return s.commits-s.wrote[c] < memory }
+func (s *shape) isWriter() bool       { return s.commits-s.lastWrite < writeMemory }
+func (s *shape) writes(c *class) bool { return s.commits-s.wrote[c] < writeMemory }
 
 func (s *shape) noteWrite(c *class) {
 	if len(s.wrote) > maxClasses {
@@ -122,8 +122,8 @@ func (s *shape) learn(u use, values []conflict.Value) {
 	}
 }
 
-// judge drops a predictor that was a coincidence.
-func (s *shape) judge(p *predictor, right bool) {
+// scorePredictor drops a predictor that was a coincidence.
+func (s *shape) scorePredictor(p *predictor, right bool) {
 	if p.accuracy.observe(right, 16); p.accuracy < 0.2 {
 		s.predictors = slices.DeleteFunc(s.predictors, func(other *predictor) bool { return other == p })
 	}
