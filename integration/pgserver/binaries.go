@@ -1,14 +1,14 @@
 package pgserver
 
 import (
+	"bytes"
+	"context"
 	"fmt"
-	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
-
-	embedded "github.com/fergusstrange/embedded-postgres"
+	"strings"
 )
 
 // installDirs are where packages put the server's binaries, often off the PATH.
@@ -59,26 +59,39 @@ func hasBinaries(dir string) bool {
 	return true
 }
 
-// download has embedded-postgres fetch, cache and unpack a server under dir.
-// The supervisor runs it, as the library can neither drop root nor stop a server
-// whose parent was killed.
-func download(dir string) error {
+// download puts a server's binaries under dir.
+func download(ctx context.Context, dir string) error {
 	dist := filepath.Join(dir, downloadDir)
-	// The library has no call that only unpacks. A locale that initdb rejects
-	// ends Start just after that, before any server runs.
-	err := embedded.NewDatabase(embedded.DefaultConfig().
-		Version(embedded.V16).
-		Port(0). // it first checks that the port is free, which 0 always is
-		BinariesPath(dist).
-		RuntimePath(filepath.Join(dir, "unpack")).
-		Locale("unpack-only").
-		Encoding("unpack-only").
-		Logger(io.Discard)).Start()
-	if !hasBinaries(filepath.Join(dist, "bin")) {
+	if err := fetch(ctx, dist); err != nil {
 		return fmt.Errorf("no server is installed and none could be downloaded; install PostgreSQL, or set %s or %s: %w",
 			EnvDSN, EnvBin, err)
 	}
 	return handOver(dist)
+}
+
+// fetch runs the program of that name, which is a module of its own in a clone.
+func fetch(ctx context.Context, dist string) error {
+	dist, err := filepath.Abs(dist)
+	if err != nil {
+		return err
+	}
+	here, err := goCommand(ctx, "list", "-f", "{{.Dir}}", "github.com/unskew/unskew/integration/pgserver")
+	if err != nil {
+		return err
+	}
+	_, err = goCommand(ctx, "-C", filepath.Join(here, "fetch"), "run", ".", dist)
+	return err
+}
+
+func goCommand(ctx context.Context, args ...string) (string, error) {
+	var stderr bytes.Buffer
+	command := exec.CommandContext(ctx, "go", args...)
+	command.Env, command.Stderr = append(os.Environ(), "GOWORK=off"), &stderr
+	output, err := command.Output()
+	if err != nil {
+		return "", fmt.Errorf("go %s: %w\n%s", strings.Join(args, " "), err, bytes.TrimSpace(stderr.Bytes()))
+	}
+	return strings.TrimSpace(string(output)), nil
 }
 
 // handOver gives a tree to the user who runs the server, and later removes it.

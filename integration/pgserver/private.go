@@ -61,7 +61,7 @@ func socketURL(dir string) string {
 
 func boot(ctx context.Context, sup *supervisor, settings map[string]string) error {
 	if sup.download {
-		if err := download(sup.dir); err != nil {
+		if err := download(ctx, sup.dir); err != nil {
 			return err
 		}
 	}

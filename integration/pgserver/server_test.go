@@ -140,3 +140,16 @@ func TestBadEnvironmentIsNamed(t *testing.T) {
 		})
 	}
 }
+
+func TestNoServerToBeHadIsExplained(t *testing.T) {
+	usual := installDirs
+	defer func() { installDirs = usual }()
+	installDirs = nil
+	for _, name := range []string{EnvDSN, EnvBin, "PATH"} {
+		t.Setenv(name, "")
+	}
+	_, err := Open(t.Context())
+	if err == nil || !strings.Contains(err.Error(), "install PostgreSQL, or set "+EnvDSN+" or "+EnvBin) {
+		t.Errorf("got %v", err)
+	}
+}
