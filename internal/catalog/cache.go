@@ -22,6 +22,8 @@ type Cache struct {
 	id     uint64
 	source Source
 	server atomic.Pointer[server]
+	// shared is the cache that a Private one was made from.
+	shared *Cache
 
 	clock atomic.Uint64
 	// horizon applies to objects and names, and wideHorizon to globals and paths.
@@ -79,6 +81,7 @@ func NewCache(source Source) *Cache {
 // so must read it through its own connection. wide is as for Invalidate.
 func (c *Cache) Private(source Source, wide bool) *Cache {
 	private := NewCache(source)
+	private.shared = c
 	private.server.Store(c.server.Load())
 	for _, k := range [...]key{{kind: globalsKind}, {kind: pathsKind}} {
 		if e := c.peek(k); !wide && e != nil && c.isCurrent(e, 0) {
@@ -215,6 +218,9 @@ func (c *Cache) fetch(ctx context.Context, keys []key, role uint32) error {
 		start := c.clock.Add(1)
 		loaded, err := load(conn, c.server.Load(), missing, role)
 		for _, e := range loaded {
+			if c.shared != nil && !c.shared.Snapshot(ctx, role).reconcile(e) {
+				return errRenumbered
+			}
 			c.add(e, start)
 		}
 		return err

@@ -106,6 +106,9 @@ type Column struct {
 	Generated string
 	// Virtual marks a generated column that is computed when it is read.
 	Virtual bool
+	// Retyped is set if the transaction has changed its type or collation, so that its
+	// values cannot be compared with those in other transactions' footprints.
+	Retyped bool
 
 	// CollationOID is 0 for a type without collations.
 	CollationOID uint32

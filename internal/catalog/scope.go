@@ -19,9 +19,9 @@ import (
 // an index on their schema where pg_class and pg_type have none.
 //
 // A temporary table is plain unless it has triggers, rules, row security or
-// relatives, or anything attached to it uses a user function, operator or type
-// other than an enum. Built-in functions leave no trace in pg_depend, so its
-// defaults and checks are also searched for those that run SQL.
+// relatives, or anything attached to it uses a user function, operator or type.
+// Built-in objects leave no trace in pg_depend, so its columns, defaults and checks
+// are also searched for those that run SQL or look at definitions.
 const ScopeSQL = `SELECT
  (SELECT r.oid FROM pg_catalog.pg_roles r WHERE r.rolname OPERATOR(pg_catalog.=) CURRENT_USER)::pg_catalog.text,
  pg_catalog.to_json(ARRAY(
@@ -38,16 +38,17 @@ const ScopeSQL = `SELECT
       SELECT d.classid, d.objid UNION ALL
       SELECT p.classid, p.objid FROM pg_catalog.pg_depend p
       WHERE p.refclassid OPERATOR(pg_catalog.=) d.classid AND p.refobjid OPERATOR(pg_catalog.=) d.objid
-       AND p.deptype OPERATOR(pg_catalog.=) 'a') part
+       AND p.deptype OPERATOR(pg_catalog.=) ANY ('{a,i}')
+       AND p.classid OPERATOR(pg_catalog.<>) 1247::pg_catalog.oid) part
      JOIN pg_catalog.pg_depend u ON u.classid OPERATOR(pg_catalog.=) part.classid AND u.objid OPERATOR(pg_catalog.=) part.objid
      WHERE u.refobjid OPERATOR(pg_catalog.>=) 16384::pg_catalog.oid
-      AND u.refclassid OPERATOR(pg_catalog.=) ANY ('{1247,1255,2616,2617}'::pg_catalog.oid[])
-      AND NOT EXISTS (SELECT FROM pg_catalog.pg_enum e WHERE e.enumtypid OPERATOR(pg_catalog.=) u.refobjid))
+      AND u.refclassid OPERATOR(pg_catalog.=) ANY ('{1247,1255,2616,2617}'::pg_catalog.oid[]))
     AND NOT EXISTS (
      SELECT FROM (
       SELECT pg_catalog.pg_get_expr(a.adbin, a.adrelid) FROM pg_catalog.pg_attrdef a WHERE a.adrelid OPERATOR(pg_catalog.=) c.oid UNION ALL
+      SELECT pg_catalog.format_type(f.atttypid, NULL) FROM pg_catalog.pg_attribute f WHERE f.attrelid OPERATOR(pg_catalog.=) c.oid UNION ALL
       SELECT pg_catalog.pg_get_expr(k.conbin, k.conrelid) FROM pg_catalog.pg_constraint k WHERE k.conrelid OPERATOR(pg_catalog.=) c.oid) x(expr)
-     WHERE x.expr OPERATOR(pg_catalog.~) '_to_xml|ts_stat|ts_rewrite|set_config|advisory|lo_[a-z0-9_]+[(]'), false))
+     WHERE x.expr OPERATOR(pg_catalog.~) '_to_xml|ts_stat|ts_rewrite|set_config|advisory|(lo_|pg_|has_|to_reg)[a-z0-9_]+[(]|^reg'), false))
   FROM pg_catalog.pg_depend d
   LEFT JOIN pg_catalog.pg_class c ON d.classid OPERATOR(pg_catalog.=) 1259::pg_catalog.oid AND c.oid OPERATOR(pg_catalog.=) d.objid
   LEFT JOIN pg_catalog.pg_type t ON d.classid OPERATOR(pg_catalog.=) 1247::pg_catalog.oid AND t.oid OPERATOR(pg_catalog.=) d.objid

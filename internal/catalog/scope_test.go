@@ -20,7 +20,9 @@ func TestScopeFollowsTheSession(t *testing.T) {
 
 func TestScopeTellsPlainTemporaryTables(t *testing.T) {
 	const temporary = `
-		CREATE TEMP TABLE t (a int PRIMARY KEY DEFAULT 1, m mood);
+		CREATE TEMP TABLE t (a int PRIMARY KEY DEFAULT 1, n serial);
+		CREATE TEMP TABLE labelled (m mood);
+		CREATE TEMP TABLE naming (r regclass);
 		CREATE TEMP TABLE calls (a int DEFAULT f());
 		CREATE TEMP TABLE checked (a small);
 		CREATE TEMP TABLE queries (x xml DEFAULT query_to_xml('TABLE public.t', true, true, ''));
@@ -32,6 +34,7 @@ func TestScopeTellsPlainTemporaryTables(t *testing.T) {
 	scope, snap := s.scope(), s.load()
 	equal(t, "temporary", scope.Temporary, map[string]bool{
 		"t": true, "calls": false, "checked": false, "queries": false, "child": false, "v": false, "kind": false,
+		"labelled": false, "naming": false, "t_n_seq": false,
 	})
 	other := connect(t, s.dsn)
 	other.exec(temporary)

@@ -111,6 +111,10 @@ var stampSQL = [...]string{
 		xminsSQL("oid", "pg_opclass x WHERE oid >= 16384"),
 		xminsSQL("oid", "pg_amop x WHERE oid >= 16384"),
 		xminsSQL("oid", "pg_amproc x WHERE oid >= 16384"),
+		xminsSQL("oid", "pg_collation x WHERE oid >= 16384"),
+		xminsSQL("oid", "pg_ts_config x"),
+		xminsSQL("oid", "pg_ts_dict x"),
+		xminsSQL("mapcfg", "pg_ts_config_map x"),
 		xminsSQL("oid", "pg_event_trigger x WHERE oid >= 16384")),
 	pathsKind: digestSQL(
 		xminsSQL("oid", "pg_namespace x WHERE "+permanentSchemaSQL),

@@ -94,7 +94,8 @@ func (p *Planner) Plan(w Work) Commit {
 	updates := p.updates(w.Writes)
 	c := Commit{Update: updateStatement(updates, p.Layout.epoch, false, !p.Announces), Updated: len(updates)}
 	for _, a := range w.Reads {
-		p.read(a, true)
+		// A table that it has rewritten holds its own copies of the rows, whose locks prove nothing.
+		p.read(a, !p.Announces)
 	}
 	for _, a := range w.Probes {
 		p.read(a, false)

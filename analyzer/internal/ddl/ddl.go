@@ -48,7 +48,8 @@ type Effects struct {
 	Truncates bool
 	// Refreshes is a materialized view, also in Writes, whose stored query runs.
 	Refreshes *pg_query.RangeVar
-	// Samples are the tables of an ANALYZE, which runs their index expressions.
+	// Samples are the tables of an ANALYZE, which runs their index expressions, or those
+	// that a temporary table is made like.
 	Samples []*pg_query.RangeVar
 	// Reevaluates is set when the stored expressions of Writes may run:
 	// indexes, checks, defaults and generated columns.
@@ -94,6 +95,9 @@ func Classify(statement *pg_query.Node) Effects {
 		return e
 	case *pg_query.Node_ViewStmt:
 		e := creating(n.ViewStmt.GetView())
+		if e.CreatesTemporary {
+			e.Queries = append(e.Queries, n.ViewStmt.GetQuery()) // for the definitions that it takes in
+		}
 		if n.ViewStmt.GetReplace() {
 			e.Writes, e.MissingOK = e.Creates, true
 		}

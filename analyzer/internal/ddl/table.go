@@ -20,6 +20,16 @@ func createTable(s *pg_query.CreateStmt) Effects {
 			}
 		}
 	}
+	if e.CreatesTemporary {
+		// It counts as no change of the schema, so its plan must rest on the definitions that it takes in.
+		for _, element := range s.GetTableElts() {
+			if like := element.GetTableLikeClause(); like != nil {
+				e.Samples = append(e.Samples, like.GetRelation())
+			} else if name := element.GetColumnDef().GetTypeName(); name != nil {
+				e.convertTo(name)
+			}
+		}
+	}
 	e.bound(s.GetPartbound())
 	return e
 }

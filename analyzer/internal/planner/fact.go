@@ -87,7 +87,7 @@ func same(v, w *variable) *fact {
 // typeOf returns the zero Type, which bounds nothing, for a column whose values a
 // user's cast may make or convert unasked.
 func (p *planner) typeOf(c *catalog.Column) pgvalue.Type {
-	if p.isRecast(c.Type, catalog.Assignment) {
+	if c.Retyped || p.isRecast(c.Type, catalog.Assignment) {
 		return pgvalue.Type{}
 	}
 	t := pgvalue.Type{OID: c.Type, Typmod: c.Typmod, Deterministic: c.Collation.Deterministic, ByteOrdered: c.Collation.ByteOrder}

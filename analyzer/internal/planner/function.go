@@ -27,9 +27,12 @@ func (p *planner) call(l *level, call *pg_query.FuncCall) term {
 	}
 	arguments := call.GetArgs()
 	builtin := (schema == "" || schema == "pg_catalog") && len(p.overloads(schema, name)) == 0
-	if builtin && name == "nextval" && len(arguments) == 1 {
-		if drawn, ok := p.draw(arguments[0]); ok {
+	if builtin && (name == "nextval" || name == "currval" || name == "setval") && len(arguments) > 0 {
+		switch drawn, ok := p.draw(arguments[0]); {
+		case ok && name == "nextval" && len(arguments) == 1:
 			return drawn
+		case !ok && !p.frame.stored:
+			p.readDefinitions(template.Probe) // the server looks the name up as it runs
 		}
 	}
 	var before []int
@@ -283,6 +286,7 @@ func (p *planner) variableType(declared routine.Type) {
 	switch declared.Of {
 	case routine.Named:
 		if t := p.typeNamed(name); t != nil {
+			p.valuesOf(t.OID)
 			p.convertTo(t.OID)
 		}
 		return

@@ -5,7 +5,6 @@ import (
 
 	pg_query "github.com/pganalyze/pg_query_go/v5"
 
-	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/stmt"
@@ -119,9 +118,7 @@ func (p *planner) withAlias(it *item, alias *pg_query.Alias) *item {
 func (p *planner) use(c *column) {
 	for _, o := range c.origins {
 		o.scan.columns |= o.column.Number.Set()
-		if p.valuesOf(o.column.DeclaredType); p.namesObjects(o.column.Type) {
-			p.readDefinitions(template.Probe)
-		}
+		p.valuesOf(o.column.DeclaredType)
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/unskew/unskew/analyzer/internal/routine"
+	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/internal/catalog"
 )
 
@@ -34,7 +35,9 @@ func (p *planner) occurs(oid uint32) {
 
 // convertTo records an explicit cast to a type, and so to the types of its parts.
 func (p *planner) convertTo(oid uint32) {
-	p.valuesOf(oid)
+	if !catalog.IsBuiltin(oid) { // a stored constant looks up no name
+		p.valuesOf(oid)
+	}
 	if p.types[oid] {
 		return
 	}
@@ -86,6 +89,9 @@ func (p *planner) implicitCalls() {
 // That includes domain checks: wherever there is one value, a constant or a
 // function such as jsonb_populate_record can make another.
 func (p *planner) valuesOf(oid uint32) {
+	if p.namesObjects(oid) {
+		p.readDefinitions(template.Probe)
+	}
 	if catalog.IsBuiltin(oid) {
 		return
 	}

@@ -45,7 +45,7 @@ func (p *planner) utility(e ddl.Effects) {
 		p.expressions(l, e.Expressions)
 		reevaluated := e.Samples
 		if e.Reevaluates || len(e.Expressions) > 0 && len(p.Catalog.Casts()) > 0 {
-			reevaluated = e.Writes
+			reevaluated = slices.Concat(e.Samples, e.Writes)
 		}
 		for _, r := range p.existing(reevaluated, e.MissingOK) {
 			p.reevaluate(r)

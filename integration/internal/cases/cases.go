@@ -39,6 +39,8 @@ func All() []schedule.Case {
 		group("implicit", implicitWork()),
 		group("characteristic", characteristics()),
 		group("definition", definitions()),
+		group("migration", migrations()),
+		group("unseen", unseenWork()),
 		group("ordinary", ordinary()),
 	)
 }
