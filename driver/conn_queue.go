@@ -52,7 +52,7 @@ func (q *connQueue) admit(ctx context.Context, connect func() error, ready func(
 	attempt := func() (full bool, _ error) {
 		err := connect()
 		if full = control.IsFull(err); full {
-			refusal := err
+			refusal := err // a copy, so that only a refusal allocates
 			q.refusal.Store(&refusal)
 		}
 		return full, err

@@ -40,21 +40,18 @@ type namedDriver struct {
 func (namedDriver) OpenConnector(dsn string) (sqldriver.Connector, error) { return NewConnector(dsn) }
 
 func (namedDriver) Open(dsn string) (sqldriver.Conn, error) {
-	c, err := newConnector(dsn, nil)
+	c, err := NewConnector(dsn)
 	if err != nil {
 		return nil, err
 	}
-	defer c.Close() // the connection holds on to what it needs
+	defer c.(*connector).Close() // the connection holds on to what it needs
 	return c.Connect(context.Background())
 }
 
 // NewConnector returns a connector for sql.OpenDB. Options override the DSN.
 func NewConnector(dsn string, options ...Option) (sqldriver.Connector, error) {
-	c, err := newConnector(dsn, options)
-	if err != nil {
-		return nil, err
-	}
-	return c, nil
+	// Parsing reads the password, service and certificate files, which may change.
+	return newConnector(func() (*pgx.ConnConfig, error) { return pgx.ParseConfig(dsn) }, options)
 }
 
 // NewConnectorFromConfig is [NewConnector] for a configuration that was made by
@@ -64,11 +61,7 @@ func NewConnectorFromConfig(config *pgx.ConnConfig, options ...Option) (sqldrive
 		return nil, errors.New("unskew: the configuration must come from pgx.ParseConfig")
 	}
 	config = config.Copy()
-	c, err := configureConnector(func() (*pgx.ConnConfig, error) { return config.Copy(), nil }, options)
-	if err != nil {
-		return nil, err
-	}
-	return c, nil
+	return newConnector(func() (*pgx.ConnConfig, error) { return config.Copy(), nil }, options)
 }
 
 // connector is pgx's own, with the engine put under each connection.
@@ -81,12 +74,7 @@ type connector struct {
 	conns  connTracker
 }
 
-func newConnector(dsn string, options []Option) (*connector, error) {
-	// Parsing reads the password, service and certificate files, which may change.
-	return configureConnector(func() (*pgx.ConnConfig, error) { return pgx.ParseConfig(dsn) }, options)
-}
-
-func configureConnector(source func() (*pgx.ConnConfig, error), options []Option) (*connector, error) {
+func newConnector(source func() (*pgx.ConnConfig, error), options []Option) (sqldriver.Connector, error) {
 	config, err := source()
 	if err != nil {
 		return nil, err

@@ -27,29 +27,20 @@ func Explain(err error) (conflict.Explanation, bool) {
 // hides from the caller. It runs inside the statement or commit that lost, with
 // that call's context, so it must be quick and must not use that transaction.
 func WithConflictHook(hook func(context.Context, conflict.Explanation)) Option {
-	return Option{func(c *engine.Config) error {
-		c.OnConflict = hook
-		return nil
-	}}
+	return setting(func(c *engine.Config) { c.OnConflict = hook })
 }
 
 // WithCallSites is unskew_call_sites. It adds the file and line of each statement
 // to explanations, at the cost of walking the stack. [ModeObserve] always does.
 func WithCallSites(on bool) Option {
-	return Option{func(c *engine.Config) error {
-		c.CallSites = on
-		return nil
-	}}
+	return setting(func(c *engine.Config) { c.CallSites = on })
 }
 
 // WithExplainValues is unskew_explain_values. It adds arguments and literals to
 // explanations, and so puts one transaction's data in another's error, in logs and
 // on the live page.
 func WithExplainValues(on bool) Option {
-	return Option{func(c *engine.Config) error {
-		c.ExplainValues = on
-		return nil
-	}}
+	return setting(func(c *engine.Config) { c.ExplainValues = on })
 }
 
 func init() {

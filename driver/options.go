@@ -16,6 +16,14 @@ type Option struct {
 	apply func(*engine.Config) error
 }
 
+// setting returns an Option that cannot be invalid.
+func setting(set func(*engine.Config)) Option {
+	return Option{func(c *engine.Config) error {
+		set(c)
+		return nil
+	}}
+}
+
 // WithMode is unskew_mode. The default is [ModeAuto].
 func WithMode(mode Mode) Option {
 	return Option{func(c *engine.Config) (err error) {
@@ -29,30 +37,21 @@ func WithMode(mode Mode) Option {
 // FOR UPDATE, for servers that lack the weaker forms. Readers of one row then
 // wait for each other at commit.
 func WithForUpdateOnly(on bool) Option {
-	return Option{func(c *engine.Config) error {
-		c.ForUpdateOnly = on
-		return nil
-	}}
+	return setting(func(c *engine.Config) { c.ForUpdateOnly = on })
 }
 
 // WithQueue is unskew_queue. With the queue on, which is the default, a transaction
 // that is likely to lose a conflict waits before its snapshot instead. It changes
 // speed only.
 func WithQueue(on bool) Option {
-	return Option{func(c *engine.Config) error {
-		c.Queue = on
-		return nil
-	}}
+	return setting(func(c *engine.Config) { c.Queue = on })
 }
 
 // WithReplay is unskew_replay. With replay on, which is the default, a transaction
 // that loses a conflict runs again inside the driver, and carries on if every
 // answer that the caller has seen comes out the same.
 func WithReplay(on bool) Option {
-	return Option{func(c *engine.Config) error {
-		c.Replay = on
-		return nil
-	}}
+	return setting(func(c *engine.Config) { c.Replay = on })
 }
 
 // WithReplayLimit is unskew_replay_limit: the bytes that a transaction may keep
@@ -100,10 +99,7 @@ func WithFunction(name string, reads, writes []string) Option {
 // WithRunTwice is unskew_run_twice, for tests. It fails the first run of every
 // closure given to package retry, which exposes side effects that a retry repeats.
 func WithRunTwice(on bool) Option {
-	return Option{func(c *engine.Config) error {
-		c.RunTwice = on
-		return nil
-	}}
+	return setting(func(c *engine.Config) { c.RunTwice = on })
 }
 
 // WithLogger replaces slog's default logger.
