@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/unskew/unskew/internal/engine"
+	"github.com/unskew/unskew/internal/stmt"
 )
 
 // parameters turns each DSN parameter into its Option.
@@ -115,16 +116,9 @@ func configure(params map[string]string, options []Option) (engine.Config, error
 	return config, nil
 }
 
-// parseSwitch takes, as PostgreSQL does, any prefix that is not ambiguous.
 func parseSwitch(text string) (bool, error) {
-	if word := strings.ToLower(text); word != "" && word != "o" {
-		for spelling, on := range map[string]bool{
-			"on": true, "true": true, "yes": true, "1": true, "off": false, "false": false, "no": false, "0": false,
-		} {
-			if strings.HasPrefix(spelling, word) {
-				return on, nil
-			}
-		}
+	if state := stmt.ParseSwitch(text); state != stmt.Unsaid {
+		return state == stmt.On, nil
 	}
 	return false, fmt.Errorf("%q is neither on nor off", text)
 }

@@ -8,6 +8,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/unskew/unskew/internal/stmt"
 )
 
 // maxNameBytes is where a server built with the default settings cuts a name.
@@ -41,7 +43,8 @@ func fromText(s string, f family, oid uint32, foreign bool) (value, bool) {
 	case floats:
 		return parseFloat(s, oid)
 	case booleans:
-		return parseBool(s)
+		state := stmt.ParseSwitch(s)
+		return boolValue(state == stmt.On), state != stmt.Unsaid
 	case dates, timestamps, instants, times:
 		n, ok := parseDateTime(s, f)
 		return value{n: n}, ok
@@ -155,16 +158,6 @@ func parseFloat(s string, oid uint32) (value, bool) {
 	}
 	f, err := strconv.ParseFloat(s, 8*width(oid))
 	return floatValue(f), err == nil
-}
-
-func parseBool(s string) (value, bool) {
-	abbreviates := func(word string, least int) bool {
-		return len(s) >= least && len(s) <= len(word) && isWord(s, word[:len(s)])
-	}
-	if s == "1" || abbreviates("true", 1) || abbreviates("yes", 1) || abbreviates("on", 2) {
-		return boolValue(true), true
-	}
-	return boolValue(false), s == "0" || abbreviates("false", 1) || abbreviates("no", 1) || abbreviates("off", 2)
 }
 
 // parseUUID allows braces, and a hyphen after any group of four digits.

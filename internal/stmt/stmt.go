@@ -2,6 +2,8 @@
 // analyzer, so that neither exposes the other's dependencies.
 package stmt
 
+import "strings"
+
 // Kind says how the engine must treat a statement.
 type Kind uint8
 
@@ -53,6 +55,21 @@ const (
 	On
 	Off
 )
+
+// ParseSwitch reads a Boolean as the server does: any unambiguous prefix will do,
+// in any case. It returns Unsaid for anything else.
+func ParseSwitch(text string) Switch {
+	text = strings.ToLower(text)
+	abbreviates := func(word string) bool { return strings.HasPrefix(word, text) }
+	switch {
+	case text == "", text == "o":
+	case text == "1", text == "on", abbreviates("true"), abbreviates("yes"):
+		return On
+	case text == "0", abbreviates("off"), abbreviates("false"), abbreviates("no"):
+		return Off
+	}
+	return Unsaid
+}
 
 // Modes are the transaction modes that unskew honours. The isolation level is
 // not among them: unskew chooses it.

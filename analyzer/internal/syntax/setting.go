@@ -1,10 +1,6 @@
 package syntax
 
-import (
-	"strings"
-
-	"github.com/unskew/unskew/internal/stmt"
-)
+import "github.com/unskew/unskew/internal/stmt"
 
 // The settings that are modes of the current transaction.
 const (
@@ -108,7 +104,7 @@ func assignMode(s *stmt.Statement, c *cursor, name string) {
 	case t.Is("default"):
 		setMode(s, name, stmt.Off, "SET")
 	case name != isolationSetting:
-		if state := parseSwitch(value); state != stmt.Unsaid {
+		if state := stmt.ParseSwitch(value); state != stmt.Unsaid {
 			setMode(s, name, state, "SET")
 		}
 	case value == "serializable", value == "repeatable read", value == "read committed", value == "read uncommitted":
@@ -124,17 +120,4 @@ func setMode(s *stmt.Statement, name string, state stmt.Switch, tag string) {
 	case deferrableSetting:
 		s.Modes.Deferrable = state
 	}
-}
-
-// parseSwitch reads a Boolean as the server does: any unambiguous prefix will do.
-func parseSwitch(value string) stmt.Switch {
-	abbreviates := func(word string) bool { return strings.HasPrefix(word, value) }
-	switch {
-	case value == "", value == "o":
-	case value == "1", value == "on", abbreviates("true"), abbreviates("yes"):
-		return stmt.On
-	case value == "0", abbreviates("off"), abbreviates("false"), abbreviates("no"):
-		return stmt.Off
-	}
-	return stmt.Unsaid
 }
