@@ -77,8 +77,8 @@ func TestValueEncodingsArePinned(t *testing.T) {
 		{someEnum, "red", "726564"},
 	} {
 		typ := pgvalue.Type{OID: c.oid, Typmod: pgvalue.NoTypmod, Deterministic: true, Enum: c.oid == someEnum}
-		v, ok := typ.Assign(pgvalue.FromLiteral(stmt.Literal{Kind: stmt.String, Value: c.text}, new(stmt.Scope)))
-		if got := hex.EncodeToString([]byte(v)); !ok || got != "01"+c.want {
+		v, ok := typ.AppendAssign(nil, pgvalue.FromLiteral(stmt.Literal{Kind: stmt.String, Value: c.text}, new(stmt.Scope)))
+		if got := hex.EncodeToString(v); !ok || got != "01"+c.want {
 			t.Errorf("%q of type %d is encoded as %s, want 01%s", c.text, c.oid, got, c.want)
 		}
 	}

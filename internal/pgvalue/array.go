@@ -27,11 +27,6 @@ var elementTypes = map[uint32]uint32{
 	pgtype.TimeArrayOID:        pgtype.TimeOID,
 }
 
-func elementOf(array uint32) (uint32, bool) {
-	element, ok := elementTypes[array]
-	return element, ok
-}
-
 // CastArray returns o::element[].
 func (o Operand) CastArray(element Type) Operand {
 	if element.family() == unsupported {
@@ -93,7 +88,7 @@ func (o Operand) split(dst []Operand) ([]Operand, bool) {
 	if o.form == listForm {
 		return append(dst, o.elements...), true
 	}
-	element, known := elementOf(o.oid)
+	element, known := elementTypes[o.oid]
 	if o.oid >= firstUserOID {
 		element = userElement
 	} else if !known && o.oid != untyped {

@@ -10,28 +10,12 @@ import (
 	"github.com/unskew/unskew/internal/stmt"
 )
 
-// scratch is room on the stack for most Values.
-type scratch [64]byte
-
-func asValue(encoded []byte, ok bool) (conflict.Value, bool) { return conflict.Value(encoded), ok }
-
 // Compare returns the Value that o stands for in `column = o`, and in <, <= and
 // the rest if t is Ordered.
 func (t Type) Compare(o Operand) (conflict.Value, bool) {
-	var buf scratch
-	return asValue(t.AppendCompare(buf[:0], o))
-}
-
-// Assign returns the Value that the column holds after o is assigned to it.
-func (t Type) Assign(o Operand) (conflict.Value, bool) {
-	var buf scratch
-	return asValue(t.AppendAssign(buf[:0], o))
-}
-
-// Returned returns the Value of the column as the server sent it in a row.
-func (t Type) Returned(d stmt.Datum, scope *stmt.Scope) (conflict.Value, bool) {
-	var buf scratch
-	return asValue(t.AppendReturned(buf[:0], d, scope))
+	var scratch [64]byte // room on the stack for most Values
+	encoded, ok := t.AppendCompare(scratch[:0], o)
+	return conflict.Value(encoded), ok
 }
 
 // AppendCompare is Compare, appending to dst. If unsure it returns dst unchanged.
@@ -45,7 +29,7 @@ func (t Type) AppendCompare(dst []byte, o Operand) ([]byte, bool) {
 	return t.encode(dst, &o), true
 }
 
-// AppendAssign is Assign, appending to dst.
+// AppendAssign appends the Value that the column holds after o is assigned to it.
 func (t Type) AppendAssign(dst []byte, o Operand) ([]byte, bool) {
 	if !t.Bounded() || !o.coerce(t, assignment) {
 		return dst, false
@@ -53,7 +37,7 @@ func (t Type) AppendAssign(dst []byte, o Operand) ([]byte, bool) {
 	return t.encode(dst, &o), true
 }
 
-// AppendReturned is Returned, appending to dst.
+// AppendReturned appends the Value of the column as the server sent it in a row.
 func (t Type) AppendReturned(dst []byte, d stmt.Datum, scope *stmt.Scope) ([]byte, bool) {
 	o := FromDatum(d, scope)
 	// A float's text may have been rounded by extra_float_digits.

@@ -167,32 +167,21 @@ func parseUUID(s string) (value, bool) {
 	}
 	var hi, lo uint64
 	for group := range 8 {
-		if group > 0 && s != "" && s[0] == '-' {
-			s = s[1:]
+		if group > 0 {
+			s = strings.TrimPrefix(s, "-")
 		}
 		if len(s) < 4 {
 			return value{}, false
 		}
-		a, b, c, d := nibbles[s[0]], nibbles[s[1]], nibbles[s[2]], nibbles[s[3]]
-		if a|b|c|d > 0xf {
+		digits, err := strconv.ParseUint(s[:4], 16, 16)
+		if err != nil {
 			return value{}, false
 		}
-		hi, lo = hi<<16|lo>>48, lo<<16|uint64(a<<4|b)<<8|uint64(c<<4|d)
+		hi, lo = hi<<16|lo>>48, lo<<16|digits
 		s = s[4:]
 	}
 	return value{n: int64(hi), m: int64(lo)}, s == ""
 }
-
-// nibbles maps a hexadecimal digit to its value, and other bytes to 0xff.
-var nibbles = func() (table [256]byte) {
-	for i := range table {
-		table[i] = 0xff
-	}
-	for i := range byte(16) {
-		table["0123456789abcdef"[i]], table["0123456789ABCDEF"[i]] = i, i
-	}
-	return table
-}()
 
 func parseBytea(s string) (value, bool) {
 	if digits, ok := strings.CutPrefix(s, `\x`); ok {
@@ -228,25 +217,12 @@ func cutSign(s string) (rest string, minus bool) {
 }
 
 func cutDigits(s string) (digits, rest string) {
-	i := 0
-	for i < len(s) && isDigit(s[i]) {
-		i++
-	}
-	return s[:i], s[i:]
+	rest = strings.TrimLeft(s, "0123456789")
+	return s[:len(s)-len(rest)], rest
 }
 
 // trimSpace removes ASCII white space only.
-func trimSpace(s string) string {
-	for s != "" && isSpace(s[0]) {
-		s = s[1:]
-	}
-	for s != "" && isSpace(s[len(s)-1]) {
-		s = s[:len(s)-1]
-	}
-	return s
-}
-
-func isSpace(c byte) bool { return c == ' ' || c >= '\t' && c <= '\r' }
+func trimSpace(s string) string { return strings.Trim(s, " \t\n\v\f\r") }
 
 func isDigit(c byte) bool { return c >= '0' && c <= '9' }
 
@@ -254,10 +230,5 @@ func isDigit(c byte) bool { return c >= '0' && c <= '9' }
 func isWord(s, word string) bool { return len(s) == len(word) && strings.EqualFold(s, word) }
 
 func isASCII(s string) bool {
-	for i := range len(s) {
-		if s[i] >= utf8.RuneSelf {
-			return false
-		}
-	}
-	return true
+	return !strings.ContainsFunc(s, func(r rune) bool { return r >= utf8.RuneSelf })
 }

@@ -125,9 +125,6 @@ func Array(elements []Operand) Operand {
 	return Operand{form: listForm, elements: elements}
 }
 
-// IsNull reports whether o is surely NULL.
-func (o Operand) IsNull() bool { return o.form == nullForm }
-
 // Negate returns -o.
 func (o Operand) Negate() Operand {
 	f := familyOf(o.oid)
@@ -154,7 +151,7 @@ func (o Operand) Negate() Operand {
 // Cast returns o::to. OID may be a built-in array type. The collation matters
 // only for a domain, which imposes its own on a comparison.
 func (o Operand) Cast(to Type) Operand {
-	if element, ok := elementOf(to.OID); ok {
+	if element, ok := elementTypes[to.OID]; ok {
 		to.OID = element
 		return o.CastArray(to)
 	}

@@ -192,11 +192,11 @@ func (o *oracle) fill(column sqlType) (stored []conflict.Value) {
 	}
 	texts, _ := o.query("SELECT c FROM t ORDER BY id", pgtype.TextFormatCode)
 	for i, row := range o.must("SELECT c FROM t ORDER BY id") {
-		v, ok := column.Returned(stmt.Datum{Bytes: row[0], Type: column.OID, Binary: true}, utf8Scope)
+		v, ok := column.returned(stmt.Datum{Bytes: row[0], Type: column.OID, Binary: true}, utf8Scope)
 		if !ok {
 			o.Fatalf("%s: unsure of the returned %q", column.name, texts[i][0])
 		}
-		if w, ok := column.Returned(stmt.Datum{Bytes: texts[i][0], Type: column.OID}, utf8Scope); ok && w != v {
+		if w, ok := column.returned(stmt.Datum{Bytes: texts[i][0], Type: column.OID}, utf8Scope); ok && w != v {
 			o.Errorf("%s: the returned %q is %q as text and %q as binary", column.name, texts[i][0], w, v)
 		}
 		stored = append(stored, v)
@@ -249,11 +249,11 @@ func TestSureValuesAgreeWithTheServer(t *testing.T) {
 			if sure {
 				compared += o.agreesInOrder(column, stored, sql, v)
 			}
-			if got, ok := column.Assign(operand); ok {
+			if got, ok := column.assign(operand); ok {
 				args := o.args
 				if rows, ok := o.query("INSERT INTO assigned VALUES ("+sql+") RETURNING c", pgtype.BinaryFormatCode); ok {
 					assigned++
-					if want, _ := column.Returned(stmt.Datum{Bytes: rows[0][0], Binary: true}, utf8Scope); got != want {
+					if want, _ := column.returned(stmt.Datum{Bytes: rows[0][0], Binary: true}, utf8Scope); got != want {
 						t.Errorf("%s: assigning %s with %#v gives %q, want %q", column.name, sql, args, got, want)
 					}
 				}

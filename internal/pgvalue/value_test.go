@@ -14,6 +14,16 @@ import (
 	"github.com/unskew/unskew/internal/stmt"
 )
 
+func (t Type) assign(o Operand) (conflict.Value, bool) {
+	encoded, ok := t.AppendAssign(nil, o)
+	return conflict.Value(encoded), ok
+}
+
+func (t Type) returned(d stmt.Datum, scope *stmt.Scope) (conflict.Value, bool) {
+	encoded, ok := t.AppendReturned(nil, d, scope)
+	return conflict.Value(encoded), ok
+}
+
 func quoted(s string) Operand {
 	return FromLiteral(stmt.Literal{Kind: stmt.String, Value: s}, utf8Scope)
 }
@@ -102,7 +112,7 @@ func TestWhatIsNotCertainIsUnsure(t *testing.T) {
 
 func TestFloat4ListIsRoundedButSingleItemIsNot(t *testing.T) {
 	column := typeOf(pgtype.Float4OID)
-	stored, _ := column.Assign(number("0.1"))
+	stored, _ := column.assign(number("0.1"))
 	one, _ := column.CompareList(nil, []Operand{number("0.1")})
 	two, _ := column.CompareList(nil, []Operand{number("0.1"), number("0.2")})
 	if len(one) != 1 || one[0] == stored || !slices.Contains(two, stored) {
@@ -163,7 +173,7 @@ func TestDamagedBytesNeverPanicOrLeaveTheRangeOfValues(t *testing.T) {
 			}
 			operand := FromDatum(stmt.Datum{Bytes: b, Binary: r.IntN(2) == 0}, utf8Scope)
 			values, _ := column.CompareArray(nil, operand)
-			if v, ok := column.Assign(operand); ok {
+			if v, ok := column.assign(operand); ok {
 				values = append(values, v)
 			}
 			for _, v := range values {
@@ -244,7 +254,7 @@ func TestConstantsCastsAndArrays(t *testing.T) {
 	} {
 		want, _ := c.column.Compare(c.want)
 		got, ok := c.column.CompareArray(nil, c.array)
-		if !ok || !slices.Equal(got, []conflict.Value{want}) || c.want.IsNull() != (want == conflict.Null) {
+		if !ok || !slices.Equal(got, []conflict.Value{want}) || (c.want.form == nullForm) != (want == conflict.Null) {
 			t.Errorf("%s: got %q, want %q", c.name, got, want)
 		}
 	}

@@ -89,7 +89,8 @@ func (p *Predictor) Layout(ctx context.Context) (Layout, error) {
 				if text == nil {
 					return conflict.Null, true
 				}
-				return t.Returned(stmt.Datum{Bytes: text, Type: c.Type}, scope)
+				encoded, ok := t.AppendReturned(nil, stmt.Datum{Bytes: text, Type: c.Type}, scope)
+				return conflict.Value(encoded), ok
 			}}
 		}
 		return r.Table, columns
