@@ -19,12 +19,11 @@ func IsBuiltin(oid uint32) bool { return oid < firstUserOID }
 // RelationKind is pg_class.relkind.
 type RelationKind string
 
-// The kinds of Relation. Indexes and composite types are not relations here.
+// The kinds of Relation that are told apart. Indexes and composite types are not relations here.
 const (
 	Table            RelationKind = "r"
 	PartitionedTable RelationKind = "p"
 	View             RelationKind = "v"
-	MaterializedView RelationKind = "m"
 	ForeignTable     RelationKind = "f"
 	Sequence         RelationKind = "S"
 )
@@ -253,9 +252,8 @@ type Rule struct {
 
 // Policy is a row security policy.
 type Policy struct {
-	Name       string
-	Events     Events
-	Permissive bool
+	Name   string
+	Events Events
 	// Roles holds 0 for PUBLIC.
 	Roles []uint32
 	// Using and WithCheck are expressions, or "".
@@ -289,22 +287,16 @@ const (
 // FunctionKind is pg_proc.prokind.
 type FunctionKind string
 
-// The kinds of Function.
-const (
-	PlainFunction  FunctionKind = "f"
-	Procedure      FunctionKind = "p"
-	Aggregate      FunctionKind = "a"
-	WindowFunction FunctionKind = "w"
-)
+// Aggregate is the one kind of Function that is told apart.
+const Aggregate FunctionKind = "a"
 
 // ArgumentMode is an element of pg_proc.proargmodes.
 type ArgumentMode string
 
-// The modes of an Argument.
+// The modes of an Argument that are told apart.
 const (
 	In          ArgumentMode = "i"
 	Out         ArgumentMode = "o"
-	InOut       ArgumentMode = "b"
 	Variadic    ArgumentMode = "v"
 	TableColumn ArgumentMode = "t"
 )
@@ -391,16 +383,13 @@ type Cast struct {
 // TypeKind is pg_type.typtype, with a kind of its own for arrays.
 type TypeKind string
 
-// The kinds of Type.
+// The kinds of Type that are told apart.
 const (
-	BaseType   TypeKind = "b"
-	Array      TypeKind = "A"
-	Composite  TypeKind = "c"
-	Domain     TypeKind = "d"
-	Enum       TypeKind = "e"
-	Pseudo     TypeKind = "p"
-	Range      TypeKind = "r"
-	Multirange TypeKind = "m"
+	Array     TypeKind = "A"
+	Composite TypeKind = "c"
+	Domain    TypeKind = "d"
+	Enum      TypeKind = "e"
+	Pseudo    TypeKind = "p"
 )
 
 // Type is a data type, built in or not.

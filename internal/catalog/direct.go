@@ -73,21 +73,17 @@ func (d direct) Exchange(statements []Statement) ([]Rows, error) {
 	var results []Rows
 	for err = pipeline.Sync(); err == nil; {
 		var answer any
-		answer, err = pipeline.GetResults()
+		if answer, err = pipeline.GetResults(); err != nil {
+			break
+		}
 		switch answer := answer.(type) {
 		case *pgconn.StatementDescription:
-			if err == nil {
-				names[parsing[0].SQL], parsing = parsing[0].Args[0], parsing[1:]
-			}
+			names[parsing[0].SQL], parsing = parsing[0].Args[0], parsing[1:]
 		case *pgconn.ResultReader:
-			if err == nil {
-				result := answer.Read()
-				results, err = append(results, result.Rows), result.Err
-			}
+			result := answer.Read()
+			results, err = append(results, result.Rows), result.Err
 		default:
-			if err == nil {
-				return results, pipeline.Close()
-			}
+			return results, pipeline.Close()
 		}
 	}
 	_ = pipeline.Close() // it reports the same error

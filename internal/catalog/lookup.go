@@ -5,6 +5,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/pgvalue"
 	"github.com/unskew/unskew/internal/stmt"
 )
 
@@ -254,6 +255,19 @@ func (s *Snapshot) Type(oid uint32) *Type {
 		return s.server().typesByOID[oid]
 	}
 	return valueOf[*Type](s, key{kind: typeKind, oid: oid})
+}
+
+// ValueType returns how the values of c are encoded and compared.
+func (s *Snapshot) ValueType(c *Column) pgvalue.Type {
+	base := s.Type(c.Type)
+	t := pgvalue.Type{
+		OID: c.Type, Typmod: c.Typmod, Enum: base != nil && base.Kind == Enum,
+		Deterministic: c.Collation.Deterministic, ByteOrdered: c.Collation.ByteOrder,
+	}
+	if c.DeclaredType != c.Type {
+		t.Domain = c.DeclaredType
+	}
+	return t
 }
 
 // TypeNamed finds a type by its name in pg_type ("int4", not "integer"). The

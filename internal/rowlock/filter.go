@@ -143,26 +143,13 @@ func (f *filter) column(number conflict.Column) (column, bool) {
 	if base == nil || base.Kind == catalog.Composite {
 		return column{}, false
 	}
-	typ := pgvalue.Type{
-		OID: c.Type, Typmod: c.Typmod, Enum: base.Kind == catalog.Enum,
-		Deterministic: c.Collation.Deterministic, ByteOrdered: c.Collation.ByteOrder,
-	}
-	if c.DeclaredType != c.Type {
-		typ.Domain = c.DeclaredType
-	}
-	return column{quote(c.Name), typ, base.Labels}, true
+	return column{quote(c.Name), f.snap.ValueType(c), base.Labels}, true
 }
 
 func (f *filter) datum(c column, v conflict.Value) (stmt.Datum, bool) {
-	if !c.typ.Bounded() {
-		return stmt.Datum{}, false
-	}
 	d, ok := c.typ.Datum(v, f.scope)
-	// The server rejects an unknown label, and has no = for a domain over an enum.
-	if c.typ.Enum && (c.typ.Domain != 0 || !slices.Contains(c.labels, string(d.Bytes))) {
-		return stmt.Datum{}, false
-	}
-	return d, ok
+	// The server rejects an unknown label.
+	return d, ok && (!c.typ.Enum || slices.Contains(c.labels, string(d.Bytes)))
 }
 
 func (f *filter) bind(d stmt.Datum) string {

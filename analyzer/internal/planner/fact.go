@@ -90,12 +90,7 @@ func (p *planner) typeOf(c *catalog.Column) pgvalue.Type {
 	if c.Retyped || p.isRecast(c.Type, catalog.Assignment) {
 		return pgvalue.Type{}
 	}
-	t := pgvalue.Type{OID: c.Type, Typmod: c.Typmod, Deterministic: c.Collation.Deterministic, ByteOrdered: c.Collation.ByteOrder}
-	if c.DeclaredType != c.Type {
-		t.Domain = c.DeclaredType
-	}
-	t.Enum = p.isEnum(c.Type)
-	return t
+	return p.Catalog.ValueType(c)
 }
 
 // confine adds a fact to the open scans from mark on.
