@@ -127,18 +127,10 @@ func (q *Queue) Enter(t *Ticket, r Request) {
 
 func (q *Queue) predictLocked(t *Ticket, r Request, now time.Time) {
 	s := t.shape
-	if len(r.First.Writes) > 0 {
-		s.lastWrite = s.commits
-	}
-	if !s.isWriter() {
+	if len(r.First.Writes) == 0 && !s.isWriter() {
 		return
 	}
-	uses := q.usesLocked(r.First, now)
-	for _, u := range uses {
-		if u.writes {
-			s.noteWrite(u.class)
-		}
-	}
+	uses := q.noteUsesLocked(s, r.First, now)
 	add := func(key Key) *want {
 		if w := t.find(key.Hash); w != nil || len(t.wants) == maxWants {
 			return w
@@ -223,19 +215,10 @@ func (q *Queue) Touch(t *Ticket, f *conflict.Footprint, mayRestart func() bool) 
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	s := t.shape
-	if len(f.Writes) > 0 {
-		s.lastWrite = s.commits
-	}
-	if !s.isWriter() {
+	if len(f.Writes) == 0 && !s.isWriter() {
 		return false
 	}
-	uses := q.usesLocked(f, now)
-	for _, u := range uses {
-		if u.writes {
-			s.noteWrite(u.class)
-		}
-	}
-	for _, u := range uses {
+	for _, u := range q.noteUsesLocked(s, f, now) {
 		w := t.find(u.hash)
 		if w == nil {
 			if len(t.wants) == maxWants {
@@ -298,14 +281,7 @@ func (q *Queue) Lost(t *Ticket, f *conflict.Footprint, blames []Blame) (keys []K
 	if t.shape != nil {
 		t.shape.limit.noteLoss(t.shape.running)
 	}
-	s := q.shapeLocked(t.name)
-	if len(f.Writes) > 0 {
-		s.lastWrite = s.commits
-	}
-	for _, u := range q.usesLocked(f, now) {
-		if u.writes {
-			s.noteWrite(u.class)
-		}
+	for _, u := range q.noteUsesLocked(q.shapeLocked(t.name), f, now) {
 		if len(keys) < maxWants && !slices.ContainsFunc(keys, func(k Key) bool { return k.Hash == u.hash }) {
 			keys = append(keys, Key{Hash: u.hash, class: u.class})
 		}

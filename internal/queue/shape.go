@@ -56,11 +56,21 @@ func (q *Queue) shapeLocked(name Name) *shape {
 func (s *shape) isWriter() bool       { return s.commits-s.lastWrite < writeMemory }
 func (s *shape) writes(c *class) bool { return s.commits-s.wrote[c] < writeMemory }
 
-func (s *shape) noteWrite(c *class) {
-	if len(s.wrote) > maxClasses {
-		clear(s.wrote)
+// noteUsesLocked is usesLocked, and has s remember what f writes.
+func (q *Queue) noteUsesLocked(s *shape, f *conflict.Footprint, now time.Time) []use {
+	if len(f.Writes) > 0 {
+		s.lastWrite = s.commits
 	}
-	s.wrote[c], s.lastWrite = s.commits, s.commits
+	uses := q.usesLocked(f, now)
+	for _, u := range uses {
+		if u.writes {
+			if len(s.wrote) > maxClasses {
+				clear(s.wrote)
+			}
+			s.wrote[u.class] = s.commits
+		}
+	}
+	return uses
 }
 
 func (s *shape) lease() time.Duration { return min(max(8*s.hold, minLease), maxLease) }
