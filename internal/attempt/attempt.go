@@ -6,14 +6,15 @@ package attempt
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 )
 
 // Record is shared by the runs of one closure. It is safe for concurrent use.
 type Record struct {
+	begun, inDoubt atomic.Bool
+
 	mu      sync.Mutex
 	failure error
-	inDoubt bool
-	begun   bool
 	lessons any
 }
 
@@ -34,7 +35,9 @@ func FromContext(ctx context.Context) *Record {
 func (r *Record) Reset() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.failure, r.inDoubt, r.begun = nil, false, false
+	r.failure = nil
+	r.begun.Store(false)
+	r.inDoubt.Store(false)
 }
 
 // Begin notes that the engine runs this transaction, and returns the lessons
@@ -42,17 +45,13 @@ func (r *Record) Reset() {
 func (r *Record) Begin() any {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.begun = true
+	r.begun.Store(true)
 	return r.lessons
 }
 
 // Tracked reports whether the engine ran the transaction. If not, the handle
 // belongs to another driver, and Failure and InDoubt say nothing.
-func (r *Record) Tracked() bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.begun
-}
+func (r *Record) Tracked() bool { return r.begun.Load() }
 
 // Teach leaves the engine's lessons for the next run.
 func (r *Record) Teach(lessons any) {
@@ -87,15 +86,7 @@ func (r *Record) Failure() error {
 
 // SetInDoubt is called with true before COMMIT is sent, and with false once the
 // server has said how it ended.
-func (r *Record) SetInDoubt(inDoubt bool) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.inDoubt = inDoubt
-}
+func (r *Record) SetInDoubt(inDoubt bool) { r.inDoubt.Store(inDoubt) }
 
 // InDoubt reports whether COMMIT was sent and never answered.
-func (r *Record) InDoubt() bool {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	return r.inDoubt
-}
+func (r *Record) InDoubt() bool { return r.inDoubt.Load() }

@@ -82,8 +82,12 @@ func (k Key) guardOf(values tuple) guard {
 // hash is FNV-1a, with its high bits folded into the low ones.
 func hash(id int32, values tuple) uint64 {
 	var scratch [64]byte
+	encoded := binary.BigEndian.AppendUint32(scratch[:0], uint32(id))
+	for _, v := range values {
+		encoded = append(binary.BigEndian.AppendUint32(encoded, uint32(len(v))), v...)
+	}
 	h := uint64(14695981039346656037)
-	for _, b := range values.appendTo(binary.BigEndian.AppendUint32(scratch[:0], uint32(id))) {
+	for _, b := range encoded {
 		h = (h ^ uint64(b)) * 1099511628211
 	}
 	return h ^ h>>32

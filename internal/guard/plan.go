@@ -200,7 +200,7 @@ func (p *Planner) lockRows(c *Commit, g rowGroup, changes []Change) {
 		}
 		if held, ok := tuplesOf(change.Access.Region, g.key.Columns); ok && int64(len(held)) == change.Rows && !hasNull(held) {
 			tuples = slices.DeleteFunc(tuples, func(t tuple) bool {
-				_, found := slices.BinarySearchFunc(held, t, compareTuples)
+				_, found := slices.BinarySearchFunc(held, t, slices.Compare)
 				return found
 			})
 		}

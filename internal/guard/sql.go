@@ -79,12 +79,8 @@ func (p *Planner) rowsQuery(key Key, tuples []tuple) (Statement, bool) {
 	if len(tuples) > maxTuples {
 		return Statement{}, false
 	}
-	keys := make([][]conflict.Value, len(tuples))
-	for i, t := range tuples {
-		keys[i] = t
-	}
 	strength, nowait := p.strength()
-	sql, args, ok := rowlock.Keys(p.Catalog, p.Scope, key.Table, key.Columns, keys, strength, nowait)
+	sql, args, ok := rowlock.Keys(p.Catalog, p.Scope, key.Table, key.Columns, tuples, strength, nowait)
 	return Statement{sql, args}, ok
 }
 

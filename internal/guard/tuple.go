@@ -1,7 +1,6 @@
 package guard
 
 import (
-	"encoding/binary"
 	"slices"
 
 	"github.com/unskew/unskew/conflict"
@@ -11,19 +10,10 @@ import (
 const maxTuples = 256
 
 // tuple is one value for each column of a key.
-type tuple []conflict.Value
-
-func (t tuple) appendTo(b []byte) []byte {
-	for _, v := range t {
-		b = append(binary.BigEndian.AppendUint32(b, uint32(len(v))), v...)
-	}
-	return b
-}
-
-func compareTuples(a, b tuple) int { return slices.Compare(a, b) }
+type tuple = []conflict.Value
 
 func distinct(tuples []tuple) []tuple {
-	slices.SortFunc(tuples, compareTuples)
+	slices.SortFunc(tuples, slices.Compare)
 	return slices.CompactFunc(tuples, slices.Equal)
 }
 

@@ -89,7 +89,7 @@ func (p *Presence) run() {
 // step brings the locks in line with what the database shows. It trusts nothing
 // but pg_locks, as the connection may have been replaced at any time.
 func (p *Presence) step() error {
-	wish, pooled, _ := p.request()
+	wish, pooled := p.request()
 	if p.holder.conn == nil || pooled != p.holder.pooled {
 		p.changeHolder(pooled)
 	}

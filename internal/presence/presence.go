@@ -105,13 +105,13 @@ func (p *Presence) NotePooler() {
 	p.pooled = true
 }
 
-func (p *Presence) request() (wish Mode, pooled bool, waiting int) {
+func (p *Presence) request() (wish Mode, pooled bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if i := slices.IndexFunc(p.wishes, Mode.explicit); i >= 0 {
 		wish = p.wishes[i]
 	}
-	return wish, p.pooled, p.waiting
+	return wish, p.pooled
 }
 
 func (p *Presence) admit(wish Mode) *Term {
@@ -127,7 +127,7 @@ func (p *Presence) Enter(ctx context.Context, wish Mode) (*Term, error) {
 	if term := p.admit(wish); term != nil {
 		return term, nil
 	}
-	if decided, pooled, _ := p.request(); pooled && decided == Process {
+	if decided, pooled := p.request(); pooled && decided == Process {
 		return nil, ErrPooled
 	} else if wish != Auto && wish != decided {
 		return nil, fmt.Errorf("%w: this handle is set to %s, and another in this process to %s", ErrRefused, wish, decided)
@@ -192,4 +192,16 @@ func (p *Presence) InTransaction(term *Term, pid uint32) (open bool, err error) 
 		return err
 	})
 	return open, err
+}
+
+// EndStranded ends a server process that holds a term's fence and waits for a
+// connection which this process has closed. If it may not, the server's own
+// timeouts must.
+func (p *Presence) EndStranded(term *Term, pid uint32) {
+	_ = p.control.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
+		return pg.Exec(ctx, fmt.Sprintf(`SELECT pg_catalog.pg_terminate_backend(pid)
+			FROM pg_catalog.pg_stat_activity JOIN pg_catalog.pg_locks USING (pid)
+			WHERE pid = %d AND wait_event = 'ClientRead' AND locktype = 'advisory' AND objsubid = 2
+			AND (classid::pg_catalog.int8, objid::pg_catalog.int8) = %s`, pid, term.fence.keys())).Close()
+	})
 }

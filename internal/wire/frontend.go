@@ -200,14 +200,12 @@ func AppendParse(b []byte, name, sql string, types []uint32) []byte {
 
 // AppendCloseStatement appends a Close of a prepared statement.
 func AppendCloseStatement(b []byte, name string) []byte {
-	b, at := begin(b, Close)
-	return finish(appendString(append(b, OfStatement), name), at)
+	return AppendText(b, Close, string(OfStatement)+name)
 }
 
 // AppendDescribeStatement appends a Describe of a prepared statement.
 func AppendDescribeStatement(b []byte, name string) []byte {
-	b, at := begin(b, Describe)
-	return finish(appendString(append(b, OfStatement), name), at)
+	return AppendText(b, Describe, string(OfStatement)+name)
 }
 
 // AppendRun appends the Bind, optional Describe and Execute that run a prepared
