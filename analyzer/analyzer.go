@@ -11,6 +11,7 @@ import (
 	"github.com/unskew/unskew/analyzer/internal/cache"
 	"github.com/unskew/unskew/analyzer/internal/planner"
 	"github.com/unskew/unskew/analyzer/internal/syntax"
+	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/stmt"
@@ -96,7 +97,7 @@ func (a *Analyzer) Split(sql string, backslashEscapes bool) []*stmt.Statement {
 
 // Parses reports whether the parser accepts a statement. A newer server may
 // accept one that it does not.
-func Parses(s *stmt.Statement) bool { return s.Unparsable == "" && parse(s.Text) != nil }
+func Parses(s *stmt.Statement) bool { return s.Unparsable == "" && syntax.ParseOne(s.Text) != nil }
 
 // Plan returns the plan of a statement. It never fails: what it cannot
 // understand, or has no catalog or scope for, gets the widest plan.
@@ -166,7 +167,7 @@ func (a *Analyzer) build(request planner.Request) (p *Plan) {
 	}()
 	if request.Statement.Unparsable == "" {
 		a.parses.Add(1)
-		request.Tree = parse(request.Statement.Text)
+		request.Tree = syntax.ParseOne(request.Statement.Text)
 	}
 	request.Declarations, request.Parse = a.declarations, a.parseStored
 
@@ -177,8 +178,8 @@ func (a *Analyzer) build(request planner.Request) (p *Plan) {
 		return conflict.Columns(p.builtFor)
 	}
 	p.result = planner.Plan(request)
-	for _, access := range p.result.Reads() {
-		if columns := access.Rows.Filtered(); columns != 0 {
+	for _, access := range p.result.Accesses {
+		if columns := access.Rows.Filtered(); access.Mode == template.Read && columns != 0 {
 			a.filteredOn(access.Table).Or(uint64(columns))
 		}
 	}
@@ -205,20 +206,11 @@ func (a *Analyzer) filteredOn(table conflict.TableID) *atomic.Uint64 {
 	return columns
 }
 
-// parse returns the tree of one statement, or nil.
-func parse(sql string) *pg_query.Node {
-	tree, err := syntax.Parse(sql)
-	if err != nil || len(tree.GetStmts()) != 1 {
-		return nil
-	}
-	return tree.GetStmts()[0].GetStmt()
-}
-
 func (a *Analyzer) parseStored(sql string) *pg_query.Node {
 	tree, ok := a.trees.Get(sql)
 	if !ok {
 		const treeBytesPerByte = 64
-		tree = parse(sql)
+		tree = syntax.ParseOne(sql)
 		a.trees.Put(sql, tree, treeBytesPerByte*len(sql))
 	}
 	return tree

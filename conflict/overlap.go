@@ -67,12 +67,7 @@ func boxesMeet(a, b []Box) bool {
 			}
 		}
 	}
-	for _, box := range a {
-		if slices.ContainsFunc(b, box.meets) {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(a, func(box Box) bool { return slices.ContainsFunc(b, box.meets) })
 }
 
 func pairs(a, b []Box) float64 { return float64(len(a)) * float64(len(b)) }

@@ -1,6 +1,7 @@
 package conflict
 
 import (
+	"cmp"
 	"slices"
 	"sort"
 	"strings"
@@ -20,17 +21,11 @@ func (s Span) joins(next Span) bool {
 }
 
 func compareStarts(a, b Span) int {
-	if c := strings.Compare(string(a.Lo), string(b.Lo)); c != 0 {
-		return c
-	}
-	return compareFlags(a.LoOpen, b.LoOpen)
+	return cmp.Or(strings.Compare(string(a.Lo), string(b.Lo)), compareFlags(a.LoOpen, b.LoOpen))
 }
 
 func compareEnds(a, b Span) int {
-	if c := strings.Compare(string(a.Hi), string(b.Hi)); c != 0 {
-		return c
-	}
-	return compareFlags(b.HiOpen, a.HiOpen)
+	return cmp.Or(strings.Compare(string(a.Hi), string(b.Hi)), compareFlags(b.HiOpen, a.HiOpen))
 }
 
 func compareFlags(a, b bool) int {

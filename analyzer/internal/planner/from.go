@@ -28,7 +28,9 @@ func sourceOf(it *item) source { return source{item: it, tables: []*item{it}} }
 func opaqueSource(name string) source { return sourceOf(&item{name: name, ragged: true}) }
 
 func (p *planner) named(s source, alias *pg_query.Alias) source {
-	s.item = p.withAlias(s.item, alias)
+	if alias != nil {
+		s.item = p.aliased(s.item, alias.GetAliasname(), alias.GetColnames())
+	}
 	s.tables = []*item{s.item}
 	return s
 }

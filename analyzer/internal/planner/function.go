@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
@@ -194,10 +195,7 @@ func (p *planner) bodyOf(f *catalog.Function) *routine.Body {
 	if body := p.bodies[f]; body != nil {
 		return body
 	}
-	source := routine.Source{Language: f.Language, Text: f.Source, Arguments: []string{f.Name}}
-	if f.Body != "" {
-		source.Text = f.Body
-	}
+	source := routine.Source{Language: f.Language, Text: cmp.Or(f.Body, f.Source), Arguments: []string{f.Name}}
 	for _, argument := range f.Arguments {
 		source.Arguments = append(source.Arguments, argument.Name)
 	}

@@ -187,14 +187,11 @@ func (p *planner) upsert(l *level, t *target, clause *pg_query.OnConflictClause,
 }
 
 // arbiters returns the columns that the indexes behind an ON CONFLICT may have as keys.
-func (p *planner) arbiters(t *target, infer *pg_query.InferClause) (columns conflict.Columns) {
+func (p *planner) arbiters(t *target, infer *pg_query.InferClause) conflict.Columns {
 	if infer == nil {
 		return conflict.AllColumns
 	}
-	for _, c := range p.inferredColumns(t, infer) {
-		columns |= c.Number.Set()
-	}
-	return columns
+	return setOf(p.inferredColumns(t, infer))
 }
 
 // arbiterColumns returns columns in which a row in conflict equals the proposed one.

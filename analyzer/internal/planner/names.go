@@ -108,13 +108,6 @@ func (p *planner) aliased(it *item, name string, columnNames []*node) *item {
 	return &out
 }
 
-func (p *planner) withAlias(it *item, alias *pg_query.Alias) *item {
-	if alias == nil {
-		return it
-	}
-	return p.aliased(it, alias.GetAliasname(), alias.GetColnames())
-}
-
 func (p *planner) use(c *column) {
 	for _, o := range c.origins {
 		o.scan.columns |= o.column.Number.Set()

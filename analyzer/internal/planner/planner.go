@@ -87,11 +87,6 @@ func (r *Result) Size() int {
 	return n
 }
 
-// Reads returns the accesses that are reads.
-func (r *Result) Reads() []template.Access {
-	return slices.DeleteFunc(slices.Clone(r.Accesses), func(a template.Access) bool { return a.Mode != template.Read })
-}
-
 // Why a plan is the widest.
 const (
 	noCatalog        = "no catalog"
@@ -221,7 +216,7 @@ func Plan(request Request) *Result {
 			p.widen(schemaChange)
 		}
 	}
-	result := p.finish()
+	result := p.finish() // a copy, so that the planner is not kept alive
 	return &result
 }
 

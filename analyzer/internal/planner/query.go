@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"cmp"
 	"slices"
 
 	pg_query "github.com/pganalyze/pg_query_go/v5"
@@ -108,9 +109,7 @@ func (p *planner) targets(l *level, list []*node) *item {
 		default:
 			c = column{name: outputName(value), term: p.expression(l, value)}
 		}
-		if target.GetName() != "" {
-			c.name = target.GetName()
-		}
+		c.name = cmp.Or(target.GetName(), c.name)
 		out.columns = append(out.columns, c)
 	}
 	return out

@@ -92,12 +92,8 @@ func (r *reader) declaredType(s span) {
 
 // typeName asks the parser, which knows spellings such as "double precision".
 func typeName(text string) []string {
-	tree, err := syntax.Parse("SELECT CAST(NULL AS " + text + ")")
-	if err != nil || len(tree.GetStmts()) != 1 {
-		return nil
-	}
 	var name []string
-	for _, target := range tree.GetStmts()[0].GetStmt().GetSelectStmt().GetTargetList() {
+	for _, target := range syntax.ParseOne("SELECT CAST(NULL AS " + text + ")").GetSelectStmt().GetTargetList() {
 		for _, part := range target.GetResTarget().GetVal().GetTypeCast().GetTypeName().GetNames() {
 			name = append(name, part.GetString_().GetSval())
 		}

@@ -1,6 +1,7 @@
 package syntax
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/unskew/unskew/internal/stmt"
@@ -65,7 +66,7 @@ func (c *cursor) find(keywords ...string) Token {
 // name passes a name that needs no quotes or has them. It returns "" for anything else.
 func (c *cursor) name() string {
 	t := c.advance()
-	if name := t.Name(); t.Kind != Word || !reserved[name] {
+	if name := t.Name(); t.Kind != Word || !slices.Contains(reserved, name) {
 		return name
 	}
 	return ""
@@ -84,21 +85,15 @@ func (c *cursor) lastName(optional string) string {
 }
 
 // reserved holds the keywords that no supported server takes as a savepoint's name.
-var reserved = func() map[string]bool {
-	set := map[string]bool{}
-	for _, word := range strings.Fields(`all analyse analyze and any array as asc asymmetric
-		authorization binary both case cast check collate collation column concurrently constraint
-		create cross current_catalog current_date current_role current_schema current_time
-		current_timestamp current_user default deferrable desc distinct do else end except false
-		fetch for foreign freeze from full grant group having ilike in initially inner intersect
-		into is isnull join lateral leading left like limit localtime localtimestamp natural not
-		notnull null offset on only or order outer overlaps placing primary references returning
-		right select session_user similar some symmetric table tablesample then to trailing true
-		union unique user using variadic verbose when where window with`) {
-		set[word] = true
-	}
-	return set
-}()
+var reserved = strings.Fields(`all analyse analyze and any array as asc asymmetric
+	authorization binary both case cast check collate collation column concurrently constraint
+	create cross current_catalog current_date current_role current_schema current_time
+	current_timestamp current_user default deferrable desc distinct do else end except false
+	fetch for foreign freeze from full grant group having ilike in initially inner intersect
+	into is isnull join lateral leading left like limit localtime localtimestamp natural not
+	notnull null offset on only or order outer overlaps placing primary references returning
+	right select session_user similar some symmetric table tablesample then to trailing true
+	union unique user using variadic verbose when where window with`)
 
 // classify sets the Kind of s and the fields that go with it. What it does not
 // recognise in full stays a Query.

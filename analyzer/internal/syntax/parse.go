@@ -22,6 +22,15 @@ func Parse(sql string) (*pg_query.ParseResult, error) {
 	return pg_query.Parse(bare)
 }
 
+// ParseOne returns the tree of one statement, or nil.
+func ParseOne(sql string) *pg_query.Node {
+	tree, err := Parse(sql)
+	if err != nil || len(tree.GetStmts()) != 1 {
+		return nil
+	}
+	return tree.GetStmts()[0].GetStmt()
+}
+
 // blankComments puts spaces in place of all that lies between tokens. Unlike the
 // server, pg_query takes a comment for a token: it rejects one inside NOT IN or
 // a continued string. The result is false if a token is malformed.

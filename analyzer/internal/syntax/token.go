@@ -2,6 +2,7 @@ package syntax
 
 import (
 	"errors"
+	"slices"
 	"strings"
 	"unicode/utf16"
 	"unicode/utf8"
@@ -72,14 +73,7 @@ func (t Token) Is(text string) bool {
 }
 
 // IsAny reports whether t is one of the given symbols and keywords.
-func (t Token) IsAny(texts ...string) bool {
-	for _, text := range texts {
-		if t.Is(text) {
-			return true
-		}
-	}
-	return false
-}
+func (t Token) IsAny(texts ...string) bool { return slices.ContainsFunc(texts, t.Is) }
 
 // Name returns the name that t spells, folded and cut as the server does, or ""
 // if it spells none.
