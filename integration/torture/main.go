@@ -34,7 +34,7 @@ import (
 	"github.com/unskew/unskew/integration/pgserver"
 	"github.com/unskew/unskew/integration/torture/internal/appends"
 	"github.com/unskew/unskew/integration/torture/internal/client"
-	"github.com/unskew/unskew/integration/torture/internal/interleave"
+	"github.com/unskew/unskew/integration/torture/internal/schedules"
 )
 
 const (
@@ -183,7 +183,7 @@ func runHistories(ctx context.Context, server *pgserver.Server, s settings, out 
 
 func runSchedules(ctx context.Context, server *pgserver.Server, s settings, out io.Writer) error {
 	native := s.mode == "native" || s.mode == client.Serializable || s.mode == "auto" && !s.guards
-	c := interleave.Config{Mode: s.mode, Seed: s.seed, Procs: s.procs, Faults: s.faults, Keys: !native, PerSchema: s.perSchema, Sample: s.sample}
+	c := schedules.Config{Mode: s.mode, Seed: s.seed, Procs: s.procs, Faults: s.faults, Keys: !native, PerSchema: s.perSchema, Sample: s.sample}
 	c.For, c.Schedules = s.limits(s.schedules)
 	for range s.workers {
 		dsn, err := newDatabase(ctx, server, s)
@@ -193,7 +193,7 @@ func runSchedules(ctx context.Context, server *pgserver.Server, s settings, out 
 		c.DSNs = append(c.DSNs, dsn)
 	}
 	start := time.Now()
-	totals, err := interleave.Run(ctx, c)
+	totals, err := schedules.Run(ctx, c)
 	reportSchedules(out, s.mode, totals, time.Since(start))
 	if err == nil && len(totals.Anomalies) > 0 {
 		err = errAnomaly

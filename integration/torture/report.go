@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/unskew/unskew/integration/torture/internal/appends"
-	"github.com/unskew/unskew/integration/torture/internal/interleave"
+	"github.com/unskew/unskew/integration/torture/internal/schedules"
 )
 
 func pace(count int, took time.Duration) string {
@@ -21,7 +21,7 @@ func reportHistories(out io.Writer, t appends.Totals, took time.Duration) {
 	}
 }
 
-func reportSchedules(out io.Writer, mode string, t interleave.Totals, took time.Duration) {
+func reportSchedules(out io.Writer, mode string, t schedules.Totals, took time.Duration) {
 	fmt.Fprintf(out, "schedules: %d on %d schemas %s, %d transactions, %d committed, %d unknown, %d faults, %d anomalies\n",
 		t.Schedules, t.Schemas, pace(t.Schedules, took), t.Transactions, t.Committed, t.Unknown, t.Faults, len(t.Anomalies))
 	if t.Sampled > 0 {

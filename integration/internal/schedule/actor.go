@@ -11,9 +11,13 @@ import (
 type Outcome struct {
 	Answers   []Reply // one for each step that it got past
 	Committed bool
-	Failure   Reply // the error that ended it, if any
+	// Unknown tells that the reply to its last request was lost, so it may have committed.
+	Unknown bool
+	Failure Reply // the error that ended it, if any
 	// Start is the time before its first request, End the time after its last reply.
 	Start, End int
+
+	void []int // the steps that serial runs leave out
 }
 
 // trace is a run's clock and its record of requests, in the order of their replies.
@@ -53,25 +57,21 @@ func (t *trace) String() string {
 	for _, e := range t.events {
 		fmt.Fprintf(&text, "  %2d-%-2d %s: %s", e.sent, e.ended, txnName(e.txn), e.request.Op)
 		if e.request.SQL != "" {
-			fmt.Fprintf(&text, " %s %v => %s", e.request.SQL, e.request.Values(), e.reply.answer())
+			fmt.Fprintf(&text, " %s %v => %s", e.request.SQL, e.request.Args, e.reply.answer())
 		}
 		fmt.Fprintf(&text, " %s\n", e.reply.Error)
 	}
 	return text.String()
 }
 
-// actor plays one transaction on one client, a turn at a time.
+// actor plays one transaction on one session, a turn at a time.
 type actor struct {
 	index   int
 	txn     Txn
-	client  Client
+	session Session
 	trace   *trace
 	turns   [][]Step // those still to play
 	outcome Outcome
-}
-
-func newActor(index int, txn Txn, client Client, trace *trace) *actor {
-	return &actor{index: index, txn: txn, client: client, trace: trace, turns: txn.turns()}
 }
 
 func (a *actor) finished() bool { return len(a.turns) == 0 }
@@ -79,13 +79,21 @@ func (a *actor) finished() bool { return len(a.turns) == 0 }
 func (a *actor) playTurn(ctx context.Context) {
 	turn := a.turns[0]
 	a.turns = a.turns[1:]
-	for _, step := range turn {
-		if failure := a.playStep(ctx, step); failure.failed() {
+	for i, step := range turn {
+		commits := a.finished() && i == len(turn)-1 && !a.txn.RollsBack
+		if failure := a.playStep(ctx, step); failure.Failed() {
+			a.outcome.Unknown = commits && failure.Lost
 			a.abandon(ctx, step, failure)
 			return
 		}
+		a.outcome.Committed = commits
 	}
-	a.outcome.Committed = a.finished() && !a.txn.RollsBack
+}
+
+func (a *actor) playRest(ctx context.Context) {
+	for !a.finished() {
+		a.playTurn(ctx)
+	}
 }
 
 // playStep returns the error that ends the transaction, if there is one.
@@ -93,28 +101,43 @@ func (a *actor) playStep(ctx context.Context, step Step) Reply {
 	if step.SQL == "" {
 		return a.send(ctx, Request{Op: step.Op, Options: a.txn.Options})
 	}
-	var reply Reply
-	if step.when == nil || a.outcome.Answers[step.when.step].first() == step.when.value {
-		request, err := a.bind(step)
-		if err != nil {
-			return ErrorReply(err)
-		}
-		if step.catch {
-			if saved := a.exec(ctx, "SAVEPOINT attempt"); saved.failed() {
-				return saved
-			}
-		}
-		if reply = a.send(ctx, request); reply.failed() {
-			if !step.catch || reply.conflict() || reply.Code == "" {
-				return reply
-			}
-			if undone := a.exec(ctx, "ROLLBACK TO SAVEPOINT attempt"); undone.failed() {
-				return undone
-			}
+	var answer, failure Reply
+	if !step.skipped && (step.when == nil || a.outcome.Answers[step.when.step].first() == step.when.value) {
+		if answer, failure = a.attempt(ctx, step); failure.Failed() {
+			return failure
 		}
 	}
-	a.outcome.Answers = append(a.outcome.Answers, reply)
+	if step.savepoint != caught && (answer.Contended() || answer.Lost) {
+		answer, a.outcome.void = Reply{}, append(a.outcome.void, len(a.outcome.Answers))
+	}
+	if step.unordered {
+		answer = answer.unordered()
+	}
+	a.outcome.Answers = append(a.outcome.Answers, answer)
 	return Reply{}
+}
+
+// attempt sends a statement, in its savepoint if it has one. The transaction goes on
+// unless failure is an error.
+func (a *actor) attempt(ctx context.Context, step Step) (answer, failure Reply) {
+	request, err := a.bind(step)
+	if err != nil {
+		return Reply{}, ErrorReply(err)
+	}
+	if step.savepoint == noSavepoint {
+		answer = a.send(ctx, request)
+		return answer, answer
+	}
+	if saved := a.exec(ctx, "SAVEPOINT attempt"); saved.Failed() {
+		return Reply{}, saved
+	}
+	switch answer = a.send(ctx, request); {
+	case step.savepoint == caught && (!answer.Failed() || answer.conflict() || answer.Code == ""):
+		return answer, answer
+	case step.savepoint == tried && !answer.Failed():
+		return answer, a.exec(ctx, "RELEASE SAVEPOINT attempt")
+	}
+	return answer, a.exec(ctx, "ROLLBACK TO SAVEPOINT attempt")
 }
 
 func (a *actor) bind(step Step) (Request, error) {
@@ -134,15 +157,15 @@ func (a *actor) bind(step Step) (Request, error) {
 
 func (a *actor) abandon(ctx context.Context, at Step, failure Reply) {
 	a.outcome.Failure, a.turns = failure, nil
-	var undone Reply
+	var ended Reply
 	switch {
 	case a.txn.Bare:
-		undone = a.exec(ctx, "ROLLBACK")
+		ended = a.exec(ctx, "ROLLBACK")
 	case at.SQL != "":
-		undone = a.send(ctx, Request{Op: OpRollback})
+		ended = a.send(ctx, Request{Op: OpRollback})
 	}
-	if undone.failed() {
-		a.outcome.Failure = Reply{Error: fmt.Sprintf("rollback after %q: %s", failure.Error, undone.Error)}
+	if ended.Failed() {
+		a.outcome.Failure = Reply{Error: fmt.Sprintf("rollback after %q: %s", failure.Error, ended.Error)}
 	}
 }
 
@@ -155,7 +178,7 @@ func (a *actor) send(ctx context.Context, request Request) Reply {
 	if a.outcome.Start == 0 {
 		a.outcome.Start = sent
 	}
-	reply := a.client.Do(ctx, request)
+	reply := a.session.Do(ctx, request)
 	a.outcome.End = a.trace.record(event{txn: a.index, sent: sent, request: request, reply: reply})
 	return reply
 }

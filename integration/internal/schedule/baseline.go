@@ -115,7 +115,7 @@ func (c *stale) Do(ctx context.Context, request Request) Reply {
 		peer.begun = true
 		begin := Request{Op: OpBegin, Options: TxOptions{Isolation: sql.LevelRepeatableRead}}
 		for _, request := range []Request{begin, {Op: OpQuery, SQL: "SELECT 1"}} {
-			if reply := peer.Client.Do(ctx, request); reply.failed() {
+			if reply := peer.Client.Do(ctx, request); reply.Failed() {
 				return reply
 			}
 		}

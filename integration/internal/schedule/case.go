@@ -1,5 +1,8 @@
-// Package schedule runs every interleaving of a few transactions and judges each
-// by running the ones that committed again, one at a time, on plain PostgreSQL.
+// Package schedule interleaves a few transactions, and judges each run by playing the
+// ones that committed again, one at a time, on plain PostgreSQL.
+//
+// A [Stage] does so for every interleaving of a written [Case]. A caller with schemas
+// and orders of its own uses [PlayInOrder] or [PlayAtOnce], and then [Run.Explained].
 package schedule
 
 import (
@@ -97,10 +100,22 @@ type Step struct {
 	SQL  string
 	Args []any // what NewArg takes, or an Answer
 
-	catch bool
-	glued bool
-	when  *condition
+	savepoint savepoint
+	glued     bool
+	unordered bool
+	skipped   bool
+	when      *condition
 }
+
+// savepoint says whether a step runs in one, and how that ends.
+type savepoint uint8
+
+const (
+	noSavepoint savepoint = iota
+	caught
+	tried
+	undone
+)
 
 // Answer, as an argument, stands for the first value that the step with this
 // index returned.
@@ -119,7 +134,17 @@ func Exec(sql string, args ...any) Step { return Step{Op: OpExec, SQL: sql, Args
 
 // Caught runs the step in a savepoint. An error other than a conflict becomes its
 // answer, and the transaction goes on.
-func (s Step) Caught() Step { s.catch = true; return s }
+func (s Step) Caught() Step { s.savepoint = caught; return s }
+
+// Tried is Caught for every error, and releases its savepoint if there is none. After
+// a conflict the step has had no effect and told nothing, so serial runs leave it out.
+func (s Step) Tried() Step { s.savepoint = tried; return s }
+
+// Undone is Tried with a savepoint that is always rolled back.
+func (s Step) Undone() Step { s.savepoint = undone; return s }
+
+// Unordered has the step's rows compared in any order, and its errors by class.
+func (s Step) Unordered() Step { s.unordered = true; return s }
 
 // Glued runs the next step straight after this one. It is for statements such as
 // SET and SAVEPOINT, whose place in an interleaving makes no difference.
@@ -127,6 +152,9 @@ func (s Step) Glued() Step { s.glued = true; return s }
 
 // If skips the step unless an earlier one answered with value.
 func (s Step) If(step Answer, value string) Step { s.when = &condition{step, value}; return s }
+
+// Turns counts the places that the transaction has in an interleaving.
+func (t Txn) Turns() int { return len(t.turns()) }
 
 // turns splits the transaction into the units that are interleaved.
 func (t Txn) turns() [][]Step {
@@ -158,7 +186,7 @@ func (c Case) Interleavings() [][]int {
 	left := make([]int, len(c.Txns))
 	total := 0
 	for i, txn := range c.Txns {
-		left[i] = len(txn.turns())
+		left[i] = txn.Turns()
 		total += left[i]
 	}
 	var all [][]int

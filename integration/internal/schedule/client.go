@@ -5,15 +5,22 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
-// Client is one connection. Requests and replies survive encoding/json, so it may
-// live in another process. It gets one request at a time.
-type Client interface {
+// Session runs one transaction at a time, and gets one request at a time. Requests and
+// replies survive encoding/json, so it may live in another process.
+type Session interface {
 	Do(ctx context.Context, request Request) Reply
+}
+
+// Client is a session with a connection to itself.
+type Client interface {
+	Session
 	Close() error
 }
 
@@ -37,7 +44,7 @@ type TxOptions struct {
 	ReadOnly  bool
 }
 
-// Request is one call on a client. Outside OpBegin and its end, a statement goes
+// Request is one call on a session. Outside OpBegin and its end, a statement goes
 // to the connection as it is.
 type Request struct {
 	Op      Op
@@ -55,83 +62,64 @@ func (r Request) Values() []any {
 	return values
 }
 
-// Arg is an argument that keeps its Go type through JSON. The zero Arg is NULL.
-type Arg struct {
-	Int   *int64   `json:",omitempty"`
-	Float *float64 `json:",omitempty"`
-	Text  *string  `json:",omitempty"`
-	Ints  []int64  `json:",omitempty"`
-}
-
-// NewArg takes nil, an int, a float64, a string or a non-empty []int64.
-func NewArg(value any) (Arg, error) {
-	switch v := value.(type) {
-	case nil:
-		return Arg{}, nil
-	case int:
-		n := int64(v)
-		return Arg{Int: &n}, nil
-	case float64:
-		return Arg{Float: &v}, nil
-	case string:
-		return Arg{Text: &v}, nil
-	case []int64:
-		if len(v) > 0 {
-			return Arg{Ints: v}, nil
-		}
-	}
-	return Arg{}, fmt.Errorf("cannot send %#v as an argument", value)
-}
-
-func (a Arg) value() any {
-	switch {
-	case a.Int != nil:
-		return *a.Int
-	case a.Float != nil:
-		return *a.Float
-	case a.Text != nil:
-		return *a.Text
-	case a.Ints != nil:
-		return a.Ints
-	}
-	return nil
-}
-
 // Reply is the outcome of a request.
 type Reply struct {
-	Rows  [][]string // of OpQuery, each value as Format gives it
+	Rows  [][]string // of OpQuery, each as FormatRow gives it
 	Count int64      // of OpExec
 	Error string     // empty on success
-	Code  string     // the SQLSTATE, if the error was a *pgconn.PgError
+	Code  string     // the SQLSTATE, if the error has one
+	Lost  bool       // the error leaves open what the server did
 }
 
-// Format renders a value of a row.
-func Format(value any) string {
-	switch v := value.(type) {
-	case nil:
-		return "NULL"
-	case []byte:
-		return string(v)
+// FormatRow renders the values of a row.
+func FormatRow(values []any) []string {
+	row := make([]string, len(values))
+	for i, value := range values {
+		switch v := value.(type) {
+		case nil:
+			row[i] = "NULL"
+		case []byte:
+			row[i] = string(v)
+		default:
+			row[i] = fmt.Sprint(v)
+		}
 	}
-	return fmt.Sprint(value)
+	return row
 }
 
 // ErrorReply is the reply to a request that ended with err, which may be nil.
 func ErrorReply(err error) Reply {
-	if err == nil {
+	var server *pgconn.PgError
+	switch {
+	case err == nil:
 		return Reply{}
+	case errors.Is(err, pgx.ErrTxCommitRollback):
+		return Reply{Error: err.Error(), Code: "25P02"}
+	case errors.As(err, &server):
+		lost := server.Severity != "ERROR" || server.Code == "40003" || strings.HasPrefix(server.Code, "08")
+		return Reply{Error: err.Error(), Code: server.Code, Lost: lost}
 	}
-	reply := Reply{Error: err.Error()}
-	var pgErr *pgconn.PgError
-	if errors.As(err, &pgErr) {
-		reply.Code = pgErr.Code
-	}
-	return reply
+	return Reply{Error: err.Error(), Lost: true}
 }
 
-func (r Reply) failed() bool { return r.Error != "" }
+// Failed tells that the reply is an error.
+func (r Reply) Failed() bool { return r.Error != "" }
 
 func (r Reply) conflict() bool { return r.Code == "40001" || r.Code == "40P01" }
+
+// Contended tells that the error is a conflict, or a lock that could not be had.
+func (r Reply) Contended() bool { return r.conflict() || r.Code == "55P03" }
+
+// Class returns the first two characters of the SQLSTATE.
+func (r Reply) Class() string { return r.Code[:min(2, len(r.Code))] }
+
+// unordered drops what depends on the order in which the server visits rows. That
+// includes which of several violations it reports.
+func (r Reply) unordered() Reply {
+	r.Rows, r.Code = slices.Clone(r.Rows), r.Class()
+	slices.SortFunc(r.Rows, slices.Compare)
+	return r
+}
 
 // violation tells that a constraint or a view's CHECK OPTION failed.
 func (r Reply) violation() bool { return strings.HasPrefix(r.Code, "23") || r.Code == "44000" }
@@ -145,7 +133,7 @@ func (r Reply) first() string {
 
 // answer is what a serial order has to reproduce.
 func (r Reply) answer() string {
-	if r.failed() {
+	if r.Failed() {
 		return "error " + r.Code
 	}
 	if r.Rows != nil {

@@ -6,9 +6,62 @@ import (
 	"slices"
 )
 
-// runSerially runs the transactions one at a time on plain PostgreSQL.
-func (s *Stage) runSerially(ctx context.Context, order []int) (Run, error) {
+// Serial puts back the data that a run began with, calls [Run.Repeat] on plain
+// PostgreSQL, and returns that run with its state.
+type Serial func(ctx context.Context, run Run, order []int) (Run, error)
+
+// Explained tells whether some serial order that respects real time gives the run's answers
+// and final state. The order holds all that committed, and any whose commit is unknown.
+func (r Run) Explained(ctx context.Context, serial Serial) (bool, error) {
+	committed := func(i int) bool { return r.Outcomes[i].Committed }
+	var search func(order, rest []int) (bool, error)
+	search = func(order, rest []int) (bool, error) {
+		for n, next := range rest {
+			precedes := func(i int) bool { return committed(i) && r.Outcomes[i].End < r.Outcomes[next].Start }
+			if slices.ContainsFunc(rest, precedes) {
+				continue
+			}
+			if ok, err := search(append(slices.Clip(order), next), slices.Concat(rest[:n], rest[n+1:])); ok || err != nil {
+				return ok, err
+			}
+		}
+		if slices.ContainsFunc(rest, committed) {
+			return false, nil
+		}
+		again, err := serial(ctx, r, order)
+		if err != nil {
+			return false, err
+		}
+		differs := func(i int) bool { return !again.Outcomes[i].confirms(r.Outcomes[i]) }
+		return again.State == r.State && !slices.ContainsFunc(order, differs), nil
+	}
+	candidates := r.indexes(func(o Outcome) bool { return o.Committed || o.Unknown })
+	slices.SortFunc(candidates, func(a, b int) int { return r.Outcomes[a].End - r.Outcomes[b].End }) // the likeliest order
+	return search(nil, candidates)
+}
+
+func (r Run) indexes(wanted func(Outcome) bool) (all []int) {
+	for i, outcome := range r.Outcomes {
+		if wanted(outcome) {
+			all = append(all, i)
+		}
+	}
+	return all
+}
+
+// confirms tells whether a serial run committed with the answers that were seen. These
+// lack the last if it was lost.
+func (o Outcome) confirms(seen Outcome) bool {
+	same := func(a, b Reply) bool { return a.answer() == b.answer() }
+	return o.Committed && slices.EqualFunc(o.Answers[:len(seen.Answers)], seen.Answers, same)
+}
+
+// runSerially is the stage's Serial. A case's interleavings share its few serial runs.
+func (s *Stage) runSerially(ctx context.Context, played Run, order []int) (Run, error) {
 	key := fmt.Sprint(order)
+	for _, i := range order {
+		key += fmt.Sprint(played.Outcomes[i].void)
+	}
 	if run, ok := s.serial[key]; ok {
 		return run, nil
 	}
@@ -19,17 +72,12 @@ func (s *Stage) runSerially(ctx context.Context, order []int) (Run, error) {
 	if err := s.reset(ctx, cast); err != nil {
 		return Run{}, err
 	}
-	run := Run{Order: order, Outcomes: make([]Outcome, len(s.current.Txns)), trace: new(trace)}
-	for _, i := range order {
-		a := newActor(i, s.current.Txns[i], cast.clients[i], run.trace)
-		for !a.finished() {
-			a.playTurn(ctx)
-		}
+	run := played.Repeat(ctx, cast.sessions(), order)
+	for _, outcome := range run.Outcomes {
 		// Anything but a constraint violation or a refusal is a mistake in the case's SQL.
-		if f := a.outcome.Failure; f.failed() && !f.violation() && !s.current.allowsRefusal(f) {
+		if f := outcome.Failure; f.Failed() && !f.violation() && !s.current.allowsRefusal(f) {
 			return run, fmt.Errorf("the case is broken: serial %v", run)
 		}
-		run.Outcomes[i] = a.outcome
 	}
 	if run.State, err = s.state(ctx); err != nil {
 		return run, err
@@ -40,18 +88,12 @@ func (s *Stage) runSerially(ctx context.Context, order []int) (Run, error) {
 
 // findAnomaly says what no serial order explains about the run, or returns "".
 func (s *Stage) findAnomaly(ctx context.Context, run Run) (string, error) {
-	var committed []int
-	for i, outcome := range run.Outcomes {
-		if outcome.Committed {
-			committed = append(committed, i)
-		}
-	}
-	if ok, err := s.explainsCommits(ctx, run, committed); err != nil || !ok {
+	if ok, err := run.Explained(ctx, s.runSerially); err != nil || !ok {
 		return "no serial order that respects real time gives these answers and this state", err
 	}
 	for i, outcome := range run.Outcomes {
-		if outcome.Failure.failed() && !outcome.Failure.conflict() && !s.current.allowsRefusal(outcome.Failure) {
-			if ok, err := s.explainsFailure(ctx, i, outcome.Failure, committed); err != nil || !ok {
+		if outcome.Failure.Failed() && !outcome.Failure.conflict() && !s.current.allowsRefusal(outcome.Failure) {
+			if ok, err := s.explainsFailure(ctx, run, i); err != nil || !ok {
 				return fmt.Sprintf("no serial order gives %s the error %q", txnName(i), outcome.Failure.Error), err
 			}
 		}
@@ -59,53 +101,21 @@ func (s *Stage) findAnomaly(ctx context.Context, run Run) (string, error) {
 	return "", nil
 }
 
-func (s *Stage) explainsCommits(ctx context.Context, run Run, committed []int) (bool, error) {
-	for _, order := range permutations(committed) {
-		if !respectsRealTime(run, order) {
-			continue
-		}
-		serial, err := s.runSerially(ctx, order)
-		if err != nil {
-			return false, err
-		}
-		differs := func(i int) bool { return !sameAnswers(run.Outcomes[i], serial.Outcomes[i]) }
-		if serial.State == run.State && !slices.ContainsFunc(order, differs) {
-			return true, nil
-		}
-	}
-	return false, nil
-}
-
 // explainsFailure tries the failed transaction after any of the committed ones.
-func (s *Stage) explainsFailure(ctx context.Context, failed int, failure Reply, committed []int) (bool, error) {
+func (s *Stage) explainsFailure(ctx context.Context, run Run, failed int) (bool, error) {
+	failure, committed := run.Outcomes[failed].Failure, run.indexes(func(o Outcome) bool { return o.Committed })
 	for _, order := range permutations(committed) {
 		for n := range len(order) + 1 {
-			serial, err := s.runSerially(ctx, append(order[:n:n], failed))
+			serial, err := s.runSerially(ctx, run, append(order[:n:n], failed))
 			if err != nil {
 				return false, err
 			}
-			if other := serial.Outcomes[failed].Failure; other.failed() && other.Code == failure.Code {
+			if other := serial.Outcomes[failed].Failure; other.Failed() && other.Code == failure.Code {
 				return true, nil
 			}
 		}
 	}
 	return false, nil
-}
-
-func sameAnswers(a, b Outcome) bool {
-	return a.Committed == b.Committed &&
-		slices.EqualFunc(a.Answers, b.Answers, func(x, y Reply) bool { return x.answer() == y.answer() })
-}
-
-func respectsRealTime(run Run, order []int) bool {
-	for n, earlier := range order {
-		for _, later := range order[n+1:] {
-			if run.Outcomes[later].End < run.Outcomes[earlier].Start {
-				return false
-			}
-		}
-	}
-	return true
 }
 
 func permutations(items []int) [][]int {
@@ -126,7 +136,7 @@ func permutations(items []int) [][]int {
 func findNeedlessError(c Case, run Run) string {
 	conflicts := 0
 	for i, outcome := range run.Outcomes {
-		if c.MustCommit && outcome.Failure.failed() {
+		if c.MustCommit && outcome.Failure.Failed() {
 			return fmt.Sprintf("%s must commit, but got %q", txnName(i), outcome.Failure.Error)
 		}
 		if !outcome.Failure.conflict() {

@@ -4,37 +4,17 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 )
 
-// Run is one interleaving as it really happened.
-type Run struct {
-	Order    []int
-	Outcomes []Outcome
-	State    string // every table's rows afterwards
-	// Stalled tells that a statement outlasted the patience without waiting for a
-	// lock, so that later turns may have overtaken it.
-	Stalled bool
-	trace   *trace
-}
-
-func (r Run) String() string {
-	var order strings.Builder
-	for _, i := range r.Order {
-		order.WriteString(txnName(i))
-	}
-	return fmt.Sprintf("interleaving %s\n%s  final state: %s", &order, r.trace, r.State)
-}
-
 const firstLockCheck = 10 * time.Millisecond
 
-// player runs one interleaving.
+// player runs one interleaving, in which transactions may block each other.
 type player struct {
+	troupe
 	stage    *Stage
 	cast     *cast
 	patience time.Duration
-	actors   []*actor
 	busy     map[int]time.Time // the actors in mid-turn, and when patience with each ends
 	done     chan int
 	stalled  bool
@@ -43,22 +23,19 @@ type player struct {
 // play resets the data and gives out turns in order. A transaction that is
 // blocked takes the turns that it missed as soon as it can.
 func (s *Stage) play(ctx context.Context, cast *cast, order []int, patience time.Duration) (Run, error) {
-	run := Run{Order: order, trace: new(trace)}
 	if err := s.reset(ctx, cast); err != nil {
-		return run, err
+		return Run{}, err
 	}
-	p := &player{stage: s, cast: cast, patience: patience, busy: map[int]time.Time{}, done: make(chan int, len(cast.clients))}
-	for i, txn := range s.current.Txns {
-		p.actors = append(p.actors, newActor(i, txn, cast.clients[i], run.trace))
+	p := &player{
+		troupe: newTroupe(s.current.Txns, cast.sessions()), stage: s, cast: cast, patience: patience,
+		busy: map[int]time.Time{}, done: make(chan int, len(cast.clients)),
 	}
-	if err := p.giveTurns(ctx, slices.Clone(order)); err != nil {
+	err := p.giveTurns(ctx, slices.Clone(order))
+	run := p.run(order)
+	if err != nil {
 		return run, fmt.Errorf("%w in %v", err, run)
 	}
-	for _, a := range p.actors {
-		run.Outcomes = append(run.Outcomes, a.outcome)
-	}
 	run.Stalled = p.stalled
-	var err error
 	run.State, err = s.state(ctx)
 	return run, err
 }

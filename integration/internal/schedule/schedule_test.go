@@ -3,6 +3,7 @@ package schedule
 import (
 	"context"
 	"encoding/json"
+	"io"
 	"os"
 	"strings"
 	"testing"
@@ -129,4 +130,66 @@ func TestVerdicts(t *testing.T) {
 	t.Run("an error that no serial order gives is an anomaly", func(t *testing.T) {
 		expect(t, check(t, skew, failWrites("23505"), time.Minute), 20, 20, 0)
 	})
+}
+
+func TestJudgingOneRun(t *testing.T) {
+	stage, err := NewStage(t.Context(), pgtest.NewDatabase(t))
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer stage.Close()
+	bump, read := Exec("UPDATE cells SET v = v + 10 WHERE id = 1"), Query("SELECT v FROM cells ORDER BY id")
+	type tamper = func(context.Context, Client, Request) Reply
+	loseCommit := func(as Op) tamper {
+		return func(ctx context.Context, c Client, request Request) Reply {
+			if request.Op != OpCommit {
+				return c.Do(ctx, request)
+			}
+			c.Do(ctx, Request{Op: as})
+			return ErrorReply(io.ErrUnexpectedEOF)
+		}
+	}
+	answer := func(step Step, reply Reply) tamper {
+		return func(ctx context.Context, c Client, request Request) Reply {
+			if got := c.Do(ctx, request); request.SQL != step.SQL {
+				return got
+			}
+			return reply
+		}
+	}
+	// The first transaction is tampered with, and ends before the second begins.
+	for name, c := range map[string]struct {
+		step      Step
+		tamper    tamper
+		explained bool
+	}{
+		"a lost commit that landed":      {bump, loseCommit(OpCommit), true},
+		"a lost commit that did not":     {bump, loseCommit(OpRollback), true},
+		"a conflict in a savepoint":      {bump.Tried(), answer(bump, Reply{Error: "refused", Code: "40001"}), true},
+		"a false violation in one":       {bump.Tried(), answer(bump, Reply{Error: "refused", Code: "23505"}), false},
+		"a false count, though undone":   {bump.Undone(), answer(bump, Reply{Count: 2}), false},
+		"rows in another order":          {read, answer(read, Reply{Rows: [][]string{{"2"}, {"1"}}}), false},
+		"the same, if any order will do": {read.Unordered(), answer(read, Reply{Rows: [][]string{{"2"}, {"1"}}}), true},
+		"an answer from the future":      {read, answer(read, Reply{Rows: [][]string{{"11"}, {"2"}}}), false},
+	} {
+		t.Run(name, func(t *testing.T) {
+			must := func(err error) {
+				t.Helper()
+				if err != nil {
+					t.Fatal(err)
+				}
+			}
+			ctx, txns := t.Context(), []Txn{{Steps: []Step{c.step}}, {Steps: []Step{read.Glued(), bump}}}
+			must(stage.Load(ctx, cells(txns...)))
+			cast, err := stage.plainCast(ctx)
+			must(err)
+			must(stage.reset(ctx, cast))
+			run := PlayInOrder(ctx, txns, []Session{intercepted{cast.clients[0], c.tamper}, cast.clients[1]}, []int{0, 0, 1, 1})
+			run.State, err = stage.state(ctx)
+			must(err)
+			if got, err := run.Explained(ctx, stage.runSerially); err != nil || got != c.explained {
+				t.Errorf("got %t, %v for %v", got, err, run)
+			}
+		})
+	}
 }

@@ -19,14 +19,25 @@ func DialSQL(driverName, dsn string) Dialer {
 		if err != nil {
 			return nil, errors.Join(err, db.Close())
 		}
-		return &sqlClient{db: db, conn: conn}, nil
+		return &sqlClient{sqlSession{source: conn}, db, conn}, nil
 	}
 }
 
+// SQLSession returns a session that takes a connection from db for each transaction.
+func SQLSession(db *sql.DB) Session { return &sqlSession{source: db} }
+
+type sqlSession struct {
+	source interface {
+		sqlTarget
+		BeginTx(ctx context.Context, options *sql.TxOptions) (*sql.Tx, error)
+	}
+	tx *sql.Tx // nil outside OpBegin and its end
+}
+
 type sqlClient struct {
+	sqlSession
 	db   *sql.DB
 	conn *sql.Conn
-	tx   *sql.Tx // nil outside OpBegin and its end
 }
 
 type sqlTarget interface {
@@ -34,15 +45,15 @@ type sqlTarget interface {
 	QueryContext(ctx context.Context, query string, args ...any) (*sql.Rows, error)
 }
 
-func (c *sqlClient) Do(ctx context.Context, request Request) Reply {
-	var target sqlTarget = c.conn
+func (c *sqlSession) Do(ctx context.Context, request Request) Reply {
+	var target sqlTarget = c.source
 	if c.tx != nil {
 		target = c.tx
 	}
 	switch request.Op {
 	case OpBegin:
 		var err error
-		c.tx, err = c.conn.BeginTx(ctx, &sql.TxOptions{Isolation: request.Options.Isolation, ReadOnly: request.Options.ReadOnly})
+		c.tx, err = c.source.BeginTx(ctx, &sql.TxOptions{Isolation: request.Options.Isolation, ReadOnly: request.Options.ReadOnly})
 		return ErrorReply(err)
 	case OpCommit:
 		return ErrorReply(c.end((*sql.Tx).Commit))
@@ -68,7 +79,7 @@ func (c *sqlClient) Do(ctx context.Context, request Request) Reply {
 	return ErrorReply(fmt.Errorf("unknown operation %q", request.Op))
 }
 
-func (c *sqlClient) end(how func(*sql.Tx) error) error {
+func (c *sqlSession) end(how func(*sql.Tx) error) error {
 	tx := c.tx
 	if tx == nil {
 		return sql.ErrTxDone
@@ -97,11 +108,7 @@ func queryText(ctx context.Context, target sqlTarget, request Request) ([][]stri
 		if err := rows.Scan(pointers...); err != nil {
 			return nil, err
 		}
-		row := make([]string, len(values))
-		for i, value := range values {
-			row[i] = Format(value)
-		}
-		all = append(all, row)
+		all = append(all, FormatRow(values))
 	}
 	return all, rows.Err()
 }

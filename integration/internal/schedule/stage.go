@@ -166,12 +166,20 @@ func (c *cast) add(ctx context.Context, dial Dialer, txn Txn) error {
 		}
 	}
 	reply := client.Do(ctx, Request{Op: OpQuery, SQL: "SELECT pg_backend_pid()"})
-	if reply.failed() {
+	if reply.Failed() {
 		return errors.New(reply.Error)
 	}
 	pid, err := strconv.Atoi(reply.first())
 	c.pids = append(c.pids, pid)
 	return err
+}
+
+func (c *cast) sessions() []Session {
+	all := make([]Session, len(c.clients))
+	for i, client := range c.clients {
+		all[i] = client
+	}
+	return all
 }
 
 func (c *cast) close() error {
@@ -186,7 +194,7 @@ func (c *cast) close() error {
 }
 
 func execOn(ctx context.Context, client Client, sql string) error {
-	if reply := client.Do(ctx, Request{Op: OpExec, SQL: sql}); reply.failed() {
+	if reply := client.Do(ctx, Request{Op: OpExec, SQL: sql}); reply.Failed() {
 		return fmt.Errorf("%s: %s", sql, reply.Error)
 	}
 	return nil

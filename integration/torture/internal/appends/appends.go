@@ -177,8 +177,8 @@ func (r *run) readAll(ctx context.Context, txns []history.Txn) ([]history.Txn, e
 		}
 	}
 	start := now()
-	rows, _ := r.admin.Query(ctx, "SELECT key || elements FROM lists WHERE key BETWEEN $1 AND $2", first, last)
-	lines, err := pgx.CollectRows(rows, pgx.RowTo[string])
+	rows, _ := r.admin.Query(ctx, "SELECT ARRAY[key::text, elements] FROM lists WHERE key BETWEEN $1 AND $2", first, last)
+	lines, err := pgx.CollectRows(rows, pgx.RowTo[[]string])
 	if err != nil {
 		return nil, err
 	}

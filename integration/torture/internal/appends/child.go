@@ -99,7 +99,7 @@ func (a *actor) work(ctx context.Context, s stint) (err error) {
 		if err := j.add(t); err != nil {
 			return err
 		}
-		if last.Failed() && !last.Conflict() {
+		if last.Failed() && !last.Contended() {
 			// A process is refused until the server has noticed that its forerunner is dead.
 			if !s.Faults || !last.Lost && last.Code != "55000" {
 				return fmt.Errorf("unexpected error: %s", last.Error)

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"github.com/unskew/unskew/integration/internal/schedule"
 	"github.com/unskew/unskew/integration/torture/internal/client"
 	"github.com/unskew/unskew/integration/torture/internal/history"
 )
@@ -46,12 +47,12 @@ func (k *keyspace) retire(family int64) {
 
 // step is a statement that appends an element to one key, or reads a run of keys.
 type step struct {
-	client.Statement
+	schedule.Request
 	key, keys, element int64
 }
 
 // ops returns what the step did, given its rows.
-func (s step) ops(rows []string) ([]history.Op, error) {
+func (s step) ops(rows [][]string) ([]history.Op, error) {
 	if s.element != 0 {
 		return []history.Op{{Key: s.key, Element: s.element}}, nil
 	}
@@ -61,15 +62,15 @@ func (s step) ops(rows []string) ([]history.Op, error) {
 	}
 	for _, row := range rows {
 		var numbers []int64
-		for field := range strings.FieldsSeq(strings.Replace(row, client.Separator, " ", 1)) {
+		for field := range strings.FieldsSeq(strings.Join(row, " ")) {
 			n, err := strconv.ParseInt(field, 10, 64)
 			if err != nil {
-				return nil, fmt.Errorf("%v gave the row %q: %w", s.Statement, row, err)
+				return nil, fmt.Errorf("%v gave the row %q: %w", s.Request, row, err)
 			}
 			numbers = append(numbers, n)
 		}
 		if len(numbers) < 2 || numbers[0] < s.key || numbers[0] >= s.key+s.keys || ops[numbers[0]-s.key].List != nil {
-			return nil, fmt.Errorf("%v gave the stray row %q", s.Statement, row)
+			return nil, fmt.Errorf("%v gave the stray row %q", s.Request, row)
 		}
 		ops[numbers[0]-s.key].List = numbers[1:]
 	}
@@ -77,16 +78,16 @@ func (s step) ops(rows []string) ([]history.Op, error) {
 }
 
 func readStep(sql string, key, keys int64, args ...int64) step {
-	s := step{Statement: client.Statement{SQL: sql, Query: true}, key: key, keys: keys}
+	s := step{Request: schedule.Request{Op: schedule.OpQuery, SQL: sql}, key: key, keys: keys}
 	for _, arg := range args {
-		s.Args = append(s.Args, client.IntArg(arg))
+		s.Args = append(s.Args, schedule.IntArg(arg))
 	}
 	return s
 }
 
 // actor is one client.
 type actor struct {
-	session     client.Session
+	session     schedule.Session
 	random      *rand.Rand
 	keys        *keyspace
 	lastElement int64
@@ -107,8 +108,8 @@ func (a *actor) plan() []step {
 		switch kind := a.random.IntN(8); {
 		case a.random.IntN(100) < appendPercent:
 			a.lastElement++
-			args := []client.Arg{client.IntArg(key), client.IntArg(family), {Text: " " + strconv.FormatInt(a.lastElement, 10)}}
-			steps[i] = step{Statement: client.Statement{SQL: appendSQL, Args: args}, key: key, element: a.lastElement}
+			args := []schedule.Arg{schedule.IntArg(key), schedule.IntArg(family), {Text: " " + strconv.FormatInt(a.lastElement, 10)}}
+			steps[i] = step{Request: schedule.Request{Op: schedule.OpExec, SQL: appendSQL, Args: args}, key: key, element: a.lastElement}
 		case kind < 4:
 			steps[i] = readStep(selectLists+"key = $1", key, 1, key)
 		case kind < 6:
@@ -124,40 +125,42 @@ func (a *actor) plan() []step {
 
 // send runs the steps as an autocommit statement, a batch or a transaction block. The
 // last reply is the one that ended it, and mayCommit is false if no commit was asked for.
-func (a *actor) send(ctx context.Context, steps []step) (replies []client.Reply, last client.Reply, mayCommit bool) {
+func (a *actor) send(ctx context.Context, steps []step) (replies []schedule.Reply, last schedule.Reply, mayCommit bool) {
 	if len(steps) == 1 {
-		last = a.session.Do(ctx, client.Request{Statement: steps[0].Statement})
-		return []client.Reply{last}, last, true
+		last = a.session.Do(ctx, steps[0].Request)
+		return []schedule.Reply{last}, last, true
 	}
 	if batcher, ok := a.session.(client.Batcher); ok && a.random.IntN(2) == 0 {
-		statements := make([]client.Statement, len(steps))
+		statements := make([]schedule.Request, len(steps))
 		for i, s := range steps {
-			statements[i] = s.Statement
+			statements[i] = s.Request
 		}
 		if replies, last = batcher.Batch(ctx, statements); last.Failed() {
 			replies = nil
 		}
 		return replies, last, true
 	}
-	last = a.session.Do(ctx, client.Request{Action: client.Begin})
+	if last = a.session.Do(ctx, schedule.Request{Op: schedule.OpBegin}); last.Failed() {
+		return nil, last, false
+	}
 	for i := 0; i < len(steps) && !last.Failed(); i++ {
-		last = a.session.Do(ctx, client.Request{Statement: steps[i].Statement})
+		last = a.session.Do(ctx, steps[i].Request)
 		replies = append(replies, last)
 	}
 	if last.Failed() {
-		a.session.Do(ctx, client.Request{Action: client.Rollback})
+		a.session.Do(ctx, schedule.Request{Op: schedule.OpRollback})
 		return replies, last, false
 	}
-	return replies, a.session.Do(ctx, client.Request{Action: client.Commit}), true
+	return replies, a.session.Do(ctx, schedule.Request{Op: schedule.OpCommit}), true
 }
 
 // record returns the steps' appends, and those of their reads that were answered.
-func (a *actor) record(steps []step, replies []client.Reply) (all []history.Op, err error) {
+func (a *actor) record(steps []step, replies []schedule.Reply) (all []history.Op, err error) {
 	for i, s := range steps {
-		var rows []string
+		var rows [][]string
 		if i < len(replies) && !replies[i].Failed() {
 			rows = replies[i].Rows
-		} else if s.Query {
+		} else if s.Op == schedule.OpQuery {
 			continue
 		}
 		ops, err := s.ops(rows)

@@ -1,5 +1,5 @@
-// Package client runs statements through either of unskew's adapters, or through
-// plain pgx, behind one interface.
+// Package client opens sessions through either of unskew's adapters, or through
+// plain pgx, in this process or in a child.
 package client
 
 import (
@@ -11,6 +11,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/unskew/unskew/driver"
+	"github.com/unskew/unskew/integration/internal/schedule"
 	"github.com/unskew/unskew/integration/pgserver"
 )
 
@@ -29,22 +30,23 @@ type Config struct {
 	Connections int
 }
 
-// Session runs one transaction at a time.
-type Session interface {
-	Do(context.Context, Request) Reply
-}
-
 // Batcher is a session that can send a whole transaction in one round trip.
 type Batcher interface {
 	// Batch returns a reply for each statement, and one for the commit.
-	Batch(context.Context, []Statement) ([]Reply, Reply)
+	Batch(context.Context, []schedule.Request) ([]schedule.Reply, schedule.Reply)
 }
 
 // Handle is a pool of connections.
 type Handle interface {
-	NewSession() Session
+	NewSession() schedule.Session
 	Close()
 }
+
+type sqlHandle struct{ db *sql.DB }
+
+func (h sqlHandle) NewSession() schedule.Session { return schedule.SQLSession(h.db) }
+
+func (h sqlHandle) Close() { _ = h.db.Close() }
 
 // Open returns a handle, which connects when it is first used. The logger may be nil.
 func Open(c Config, logger *slog.Logger) (Handle, error) {

@@ -2,11 +2,11 @@ package client
 
 import (
 	"context"
-	"fmt"
-	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/unskew/unskew/integration/internal/schedule"
 )
 
 type pgxRunner interface {
@@ -24,76 +24,66 @@ type pgxPool interface {
 
 type poolHandle struct{ pgxPool }
 
-func (h poolHandle) NewSession() Session { return &poolSession{pool: h.pgxPool} }
+func (h poolHandle) NewSession() schedule.Session { return &poolSession{pool: h.pgxPool} }
 
 type poolSession struct {
 	pool pgxPool
 	tx   pgx.Tx
 }
 
-func (s *poolSession) Do(ctx context.Context, r Request) Reply {
+func (s *poolSession) Do(ctx context.Context, r schedule.Request) schedule.Reply {
 	var err error
 	switch tx := s.tx; {
-	case r.Action == Begin:
-		s.tx, err = s.pool.BeginTx(ctx, pgx.TxOptions{})
-	case r.Action == BeginReadOnly:
+	case r.Op == schedule.OpBegin && r.Options.ReadOnly:
 		s.tx, err = s.pool.BeginTx(ctx, pgx.TxOptions{AccessMode: pgx.ReadOnly})
-	case r.Action == Commit:
+	case r.Op == schedule.OpBegin:
+		s.tx, err = s.pool.BeginTx(ctx, pgx.TxOptions{})
+	case r.Op == schedule.OpCommit:
 		s.tx, err = nil, tx.Commit(ctx)
-	case r.Action == Rollback && tx != nil:
+	case r.Op == schedule.OpRollback:
 		s.tx, err = nil, tx.Rollback(ctx)
-	case r.Action == Run && tx != nil:
-		return runPgx(ctx, tx, r.Statement)
-	case r.Action == Run:
-		return runPgx(ctx, s.pool, r.Statement)
+	case tx != nil:
+		return run(ctx, tx, r)
+	default:
+		return run(ctx, s.pool, r)
 	}
-	return ReplyTo(err)
+	return schedule.ErrorReply(err)
 }
 
-func (s *poolSession) Batch(ctx context.Context, statements []Statement) ([]Reply, Reply) {
+func (s *poolSession) Batch(ctx context.Context, statements []schedule.Request) ([]schedule.Reply, schedule.Reply) {
 	var batch pgx.Batch
-	replies := make([]Reply, len(statements))
+	replies := make([]schedule.Reply, len(statements))
 	for i, statement := range statements {
-		batch.Queue(statement.SQL, statement.values()...).Query(func(rows pgx.Rows) error {
-			replies[i] = readPgx(rows)
+		batch.Queue(statement.SQL, statement.Values()...).Query(func(rows pgx.Rows) error {
+			replies[i] = read(rows)
 			return rows.Err()
 		})
 	}
-	return replies, ReplyTo(s.pool.SendBatch(ctx, &batch).Close())
+	return replies, schedule.ErrorReply(s.pool.SendBatch(ctx, &batch).Close())
 }
 
-func runPgx(ctx context.Context, runner pgxRunner, s Statement) Reply {
-	if !s.Query {
-		tag, err := runner.Exec(ctx, s.SQL, s.values()...)
+func run(ctx context.Context, runner pgxRunner, r schedule.Request) schedule.Reply {
+	if r.Op == schedule.OpExec {
+		tag, err := runner.Exec(ctx, r.SQL, r.Values()...)
 		if err != nil {
-			return ReplyTo(err)
+			return schedule.ErrorReply(err)
 		}
-		return Reply{Count: tag.RowsAffected()}
+		return schedule.Reply{Count: tag.RowsAffected()}
 	}
-	rows, err := runner.Query(ctx, s.SQL, s.values()...)
+	rows, err := runner.Query(ctx, r.SQL, r.Values()...)
 	if err != nil {
-		return ReplyTo(err)
+		return schedule.ErrorReply(err)
 	}
-	return readPgx(rows)
+	return read(rows)
 }
 
-func readPgx(rows pgx.Rows) Reply {
-	lines, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (string, error) {
+func read(rows pgx.Rows) schedule.Reply {
+	all, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) ([]string, error) {
 		values, err := row.Values()
-		return formatRow(values), err
+		return schedule.FormatRow(values), err
 	})
 	if err != nil {
-		return ReplyTo(err)
+		return schedule.ErrorReply(err)
 	}
-	return Reply{Rows: lines}
-}
-
-func formatRow(values []any) string {
-	columns := make([]string, len(values))
-	for i, value := range values {
-		if columns[i] = Null; value != nil {
-			columns[i] = fmt.Sprint(value)
-		}
-	}
-	return strings.Join(columns, Separator)
+	return schedule.Reply{Rows: all}
 }

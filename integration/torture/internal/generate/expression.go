@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/unskew/unskew/integration/torture/internal/client"
+	"github.com/unskew/unskew/integration/internal/schedule"
 )
 
 // writer draws one statement.
@@ -20,7 +20,7 @@ type writer struct {
 	favourite int
 	// boundPercent of the values are sent as arguments.
 	boundPercent int
-	args         []client.Arg
+	args         []any
 }
 
 // source is a relation under an alias.
@@ -93,14 +93,14 @@ func (w *writer) value(column string) string {
 	var sql string
 	switch bound := w.chance(w.boundPercent); {
 	case bound && isNull:
-		sql = w.bind(client.Arg{As: client.Nil})
+		sql = w.bind(schedule.Arg{As: schedule.Nil})
 	case isNull:
 		sql = "NULL"
 	case strings.HasPrefix(spelling, "=") && !bound:
 		return literal(spelling)
 	case bound:
 		plain := slices.DeleteFunc(slices.Clone(spellings), func(s string) bool { return strings.HasPrefix(s, "=") })
-		sql = w.bind(client.Arg{Text: pick(w.dice, plain...), As: pick(w.dice, k.goType, k.goType, client.String)})
+		sql = w.bind(schedule.Arg{Text: pick(w.dice, plain...), As: pick(w.dice, k.goType, k.goType, schedule.String)})
 	default:
 		sql = literal(spelling)
 	}
@@ -115,7 +115,7 @@ func (w *writer) typed(column string) string {
 	return fmt.Sprintf("CAST(%s AS %s)", w.value(column), w.kindOf(column).cast)
 }
 
-func (w *writer) bind(arg client.Arg) string {
+func (w *writer) bind(arg schedule.Arg) string {
 	w.args = append(w.args, arg)
 	return fmt.Sprintf("$%d", len(w.args))
 }

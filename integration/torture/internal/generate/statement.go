@@ -4,20 +4,23 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/unskew/unskew/integration/torture/internal/client"
+	"github.com/unskew/unskew/integration/internal/schedule"
 )
 
-func (w *writer) statement(draw func() (sql string, isQuery bool)) client.Statement {
+func (w *writer) statement(draw func() (sql string, isQuery bool)) schedule.Step {
 	w.args, w.boundPercent = nil, pick(w.dice, 0, 50, 100)
 	sql, isQuery := draw()
-	return client.Statement{SQL: sql, Args: w.args, Query: isQuery}
+	if isQuery {
+		return schedule.Query(sql, w.args...).Unordered()
+	}
+	return schedule.Exec(sql, w.args...).Unordered()
 }
 
-func (w *writer) read() client.Statement {
+func (w *writer) read() schedule.Step {
 	return w.statement(func() (string, bool) { return w.query(), true })
 }
 
-func (w *writer) write() client.Statement { return w.statement(w.modification) }
+func (w *writer) write() schedule.Step { return w.statement(w.modification) }
 
 func (w *writer) query() string {
 	x, y := w.readable("x"), w.readable("y")

@@ -1,6 +1,6 @@
-// Package interleave plays random schedules, and looks for a serial order that
-// gives the same answers and final state on plain PostgreSQL.
-package interleave
+// Package schedules draws random schedules, has package schedule play and judge them,
+// and shrinks one that goes wrong.
+package schedules
 
 import (
 	"context"

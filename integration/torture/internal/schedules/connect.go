@@ -1,16 +1,19 @@
-package interleave
+package schedules
 
 import (
 	"context"
 	"strconv"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/integration/internal/proxy"
+	"github.com/unskew/unskew/integration/internal/schedule"
 	"github.com/unskew/unskew/integration/torture/internal/client"
 	"github.com/unskew/unskew/integration/torture/internal/generate"
 )
+
+// cast is a session for each client of a schedule.
+type cast [generate.Clients]schedule.Session
 
 // connect opens all that the worker keeps from one schema to the next.
 func (w *worker) connect(ctx context.Context) (err error) {
@@ -21,10 +24,14 @@ func (w *worker) connect(ctx context.Context) (err error) {
 		return err
 	}
 	w.closers = append(w.closers, func() { _ = w.admin.Close(ctx) })
-	if w.serial, err = pgconn.Connect(ctx, dsn); err != nil {
+	// In this mode a statement takes one round trip, though it is never seen again.
+	plain, err := client.Open(client.Config{
+		DSN: client.WithParams(dsn, map[string]string{"default_query_exec_mode": "exec"}), Mode: client.RepeatableRead, Connections: 1,
+	}, nil)
+	if err != nil {
 		return err
 	}
-	w.closers = append(w.closers, func() { _ = w.serial.Close(ctx) })
+	w.serial, w.closers = plain.NewSession(), append(w.closers, plain.Close)
 	if err := w.findFeatures(ctx); err != nil {
 		return err
 	}

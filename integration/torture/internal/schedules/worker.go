@@ -1,13 +1,15 @@
-package interleave
+package schedules
 
 import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/unskew/unskew/integration/internal/proxy"
+	"github.com/unskew/unskew/integration/internal/schedule"
 	"github.com/unskew/unskew/integration/torture/internal/fault"
 	"github.com/unskew/unskew/integration/torture/internal/generate"
 )
@@ -22,13 +24,14 @@ const (
 // worker plays schedules on one database.
 type worker struct {
 	*run
-	oracle
+	tables
 	index    int
 	features generate.Features
 	proxy    *proxy.Proxy // nil without faults
 	closers  []func()
 
 	ordered, racing, repeatable, serializable *cast
+	serial                                    schedule.Session
 
 	schema *generate.Schema
 	// luck decides how schedules are played. They are drawn from another source, so
@@ -69,14 +72,19 @@ func (w *worker) try(ctx context.Context, s generate.Schedule, sampled bool) err
 	}
 	w.tally(func(t *Totals) {
 		t.Schedules++
-		t.Transactions += len(run.txns)
-		t.Committed += run.count(committed)
-		t.Unknown += run.count(unknown)
+		t.Transactions += len(run.Outcomes)
+		for _, outcome := range run.Outcomes {
+			if outcome.Committed {
+				t.Committed++
+			} else if outcome.Unknown {
+				t.Unknown++
+			}
+		}
 	})
 	if !ok {
 		w.stopped.Store(true)
 		run, err = w.shrink(ctx, s, run)
-		report := fmt.Sprintf("no serial order that respects real time explains this\n%s;\n%s;\n%v", strings.Join(w.schema.DDL, ";\n"), w.schema.Seeds[s.Seed], run)
+		report := fmt.Sprintf("no serial order that respects real time explains this\n%s;\n%s;\n%v\n", strings.Join(w.schema.DDL, ";\n"), w.schema.Seeds[s.Seed], run)
 		w.tally(func(t *Totals) { t.Anomalies = append(t.Anomalies, report) })
 		return err
 	}
@@ -87,28 +95,82 @@ func (w *worker) try(ctx context.Context, s generate.Schedule, sampled bool) err
 }
 
 // judge plays a schedule on fresh rows, and reports whether the run is strictly serializable.
-func (w *worker) judge(ctx context.Context, s generate.Schedule, c *cast, faulty bool) (run *played, ok bool, err error) {
+func (w *worker) judge(ctx context.Context, s generate.Schedule, c *cast, faulty bool) (run schedule.Run, ok bool, err error) {
 	if err := w.reset(ctx, s.Seed); err != nil {
-		return nil, false, fmt.Errorf("%w\n%s;", err, w.schema.Seeds[s.Seed])
+		return run, false, fmt.Errorf("%w\n%s;", err, w.schema.Seeds[s.Seed])
 	}
 	if faulty {
 		run, err = w.playWithFault(ctx, s, c)
 	} else {
-		run = play(ctx, s, c, c == w.racing)
+		run = w.play(ctx, s, c)
 	}
 	if err == nil {
-		err = run.strayError(w.Faults)
+		err = w.strayError(run)
 	}
 	if err == nil {
-		run.state, err = w.state(ctx)
+		run.State, err = w.state(ctx)
 	}
 	if err == nil {
-		ok, err = w.explains(ctx, s.Seed, run)
+		ok, err = run.Explained(ctx, w.serially(s.Seed))
 	}
 	return run, ok, err
 }
 
-func (w *worker) playWithFault(ctx context.Context, s generate.Schedule, c *cast) (run *played, err error) {
+func (w *worker) play(ctx context.Context, s generate.Schedule, c *cast) schedule.Run {
+	var sessions []schedule.Session
+	for _, client := range s.Clients {
+		sessions = append(sessions, c[client])
+	}
+	if c == w.racing {
+		return schedule.PlayAtOnce(ctx, s.Txns, sessions)
+	}
+	return schedule.PlayInOrder(ctx, s.Txns, sessions, s.Order)
+}
+
+func (w *worker) serially(seed int) schedule.Serial {
+	return func(ctx context.Context, run schedule.Run, order []int) (again schedule.Run, err error) {
+		if err := w.reset(ctx, seed); err != nil {
+			return again, err
+		}
+		again = run.Repeat(ctx, slices.Repeat([]schedule.Session{w.serial}, len(run.Outcomes)), order)
+		for _, reply := range again.Replies() {
+			if reply.Lost {
+				return again, fmt.Errorf("the serial run failed: %s", reply.Error)
+			}
+		}
+		again.State, err = w.state(ctx)
+		return again, err
+	}
+}
+
+// strayError returns the first error that neither the SQL, a conflict nor a fault explains.
+func (w *worker) strayError(run schedule.Run) error {
+	// These are cardinality, integrity and check option violations.
+	ownFault := []string{"21", "23", "44"}
+	excused := map[int]bool{} // what follows a failure may only repeat it
+	for txn, reply := range run.Replies() {
+		switch {
+		case !reply.Failed(), excused[txn]:
+		case reply.Contended(), w.Faults && reply.Lost:
+			excused[txn] = true
+		case strings.Contains(reply.Error, "moving row to another partition"): // one that does not belong, under a trigger
+		case !slices.Contains(ownFault, reply.Class()):
+			return fmt.Errorf("unexpected error: %s\n%v", reply.Error, run)
+		}
+	}
+	return nil
+}
+
+func hadConflict(run schedule.Run) bool {
+	for _, reply := range run.Replies() {
+		if reply.Contended() {
+			return true
+		}
+	}
+	return false
+}
+
+func (w *worker) playWithFault(ctx context.Context, s generate.Schedule, c *cast) (run schedule.Run, err error) {
 	struck := false
 	if w.luck.IntN(4) == 0 {
 		ended := make(chan struct{})
@@ -116,11 +178,11 @@ func (w *worker) playWithFault(ctx context.Context, s generate.Schedule, c *cast
 			defer close(ended)
 			struck, err = fault.EndControl(ctx, w.admin)
 		}()
-		run = play(ctx, s, c, c == w.racing)
+		run = w.play(ctx, s, c)
 		<-ended
 	} else {
 		disarm := fault.CutCommit(w.proxy, w.luck)
-		run = play(ctx, s, c, c == w.racing)
+		run = w.play(ctx, s, c)
 		struck = disarm()
 		err = w.awaitQuiet(ctx)
 	}
@@ -144,7 +206,7 @@ func (w *worker) awaitQuiet(ctx context.Context) error {
 }
 
 // shrink drops steps for as long as the anomaly stays.
-func (w *worker) shrink(ctx context.Context, s generate.Schedule, run *played) (*played, error) {
+func (w *worker) shrink(ctx context.Context, s generate.Schedule, run schedule.Run) (schedule.Run, error) {
 	for _, smaller := range s.Smaller() {
 		again, ok, err := w.judge(ctx, smaller, w.ordered, false)
 		if err != nil {
@@ -158,7 +220,7 @@ func (w *worker) shrink(ctx context.Context, s generate.Schedule, run *played) (
 }
 
 // compare plays the schedule of run again, at PostgreSQL's own levels.
-func (w *worker) compare(ctx context.Context, s generate.Schedule, run *played) error {
+func (w *worker) compare(ctx context.Context, s generate.Schedule, run schedule.Run) error {
 	repeatable, repeatableOK, err := w.judge(ctx, s, w.repeatable, false)
 	if err != nil {
 		return err
@@ -167,13 +229,14 @@ func (w *worker) compare(ctx context.Context, s generate.Schedule, run *played) 
 	if err != nil {
 		return err
 	}
-	harmless := repeatableOK && !repeatable.hadConflict() && repeatable.count(committed) == len(s.Txns)
+	uncommitted := func(o schedule.Outcome) bool { return !o.Committed }
+	harmless := repeatableOK && !hadConflict(repeatable) && !slices.ContainsFunc(repeatable.Outcomes, uncommitted)
 	w.tally(func(t *Totals) {
 		for counter, holds := range map[*int]bool{
 			&t.Sampled:                 true,
 			&t.Harmless:                harmless,
-			&t.Needless:                harmless && run.hadConflict(),
-			&t.NeedlessAtSerializable:  harmless && serializable.hadConflict(),
+			&t.Needless:                harmless && hadConflict(run),
+			&t.NeedlessAtSerializable:  harmless && hadConflict(serializable),
 			&t.AnomalousAtRepeatable:   !repeatableOK,
 			&t.AnomalousAtSerializable: !serializableOK,
 		} {
