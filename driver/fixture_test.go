@@ -15,7 +15,7 @@ import (
 	"github.com/unskew/unskew/integration/pgtest"
 )
 
-func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
+func TestMain(m *testing.M) { os.Exit(pgtest.RunWithExamples(m)) }
 
 const doctorsSchema = `
 	CREATE TABLE doctors (name text PRIMARY KEY, on_call bool NOT NULL);

@@ -21,7 +21,7 @@ import (
 	"github.com/unskew/unskew/retry"
 )
 
-func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
+func TestMain(m *testing.M) { os.Exit(pgtest.RunWithExamples(m)) }
 
 const (
 	increment = "UPDATE counter SET n = n + 1 WHERE id = 1"

@@ -3,9 +3,12 @@ package main
 import (
 	"strings"
 	"testing"
+
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 func TestOneDoctorStaysOnCall(t *testing.T) {
+	pgtest.NeedServer(t)
 	var out strings.Builder
 	if err := runOnScratchDatabase(&out); err != nil {
 		t.Fatal(err)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/unskew/unskew/integration/internal/remote"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 func TestMain(m *testing.M) {
@@ -17,6 +18,7 @@ func TestMain(m *testing.M) {
 }
 
 func TestAShortRunReportsEveryContenderAndDrawsTheChart(t *testing.T) {
+	pgtest.NeedServer(t)
 	s := settings{
 		workloads: "oncall", contenders: "serializable,cluster", clients: 4, procs: 2, rounds: 1,
 		duration: time.Second, rtt: time.Millisecond, chart: filepath.Join(t.TempDir(), "chart.svg"),

@@ -7,9 +7,11 @@ import (
 	"testing"
 
 	"github.com/unskew/unskew/driver"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 func TestOnlyTrueDifferencesAreReported(t *testing.T) {
+	pgtest.NeedServer(t)
 	const script = `CREATE ROLE someone;
 CREATE TABLE t (k int);
 COPY t FROM stdin;

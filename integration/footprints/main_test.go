@@ -12,10 +12,12 @@ import (
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/integration/footprints/internal/check"
 	"github.com/unskew/unskew/integration/pgserver"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 func newChecker(t *testing.T) *check.Checker {
 	t.Helper()
+	pgtest.NeedServer(t)
 	server, err := pgserver.Open(t.Context())
 	if err != nil {
 		t.Fatal(err)

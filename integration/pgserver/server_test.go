@@ -38,6 +38,13 @@ func must(t *testing.T, err error) {
 	}
 }
 
+// needServer is pgtest.NeedServer, whose package imports this one.
+func needServer(t *testing.T) {
+	if testing.Short() {
+		t.Skip("this test needs PostgreSQL, and -short is set")
+	}
+}
+
 func query(t *testing.T, dsn, sql string) (answer string, err error) {
 	conn, err := pgx.Connect(t.Context(), dsn)
 	if err != nil {
@@ -49,6 +56,7 @@ func query(t *testing.T, dsn, sql string) (answer string, err error) {
 }
 
 func TestServer(t *testing.T) {
+	needServer(t)
 	s, err := Start(t.Context(), WithSetting("cluster_name", "it's ours"))
 	must(t, err)
 	defer func() { must(t, s.Close()) }()
@@ -98,6 +106,7 @@ func TestServer(t *testing.T) {
 }
 
 func TestServerGoesWithItsParent(t *testing.T) {
+	needServer(t)
 	for _, signal := range []os.Signal{os.Interrupt, os.Kill} {
 		t.Run(signal.String(), func(t *testing.T) {
 			t.Parallel()

@@ -2,13 +2,17 @@
 // support, and no part of unskew's API. A package that uses it declares:
 //
 //	func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
+//
+// Under go test -short, and only then, whatever needs a server is skipped.
 package pgtest
 
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"os"
+	"strings"
 	"sync"
 	"testing"
 
@@ -42,6 +46,27 @@ func Run(m *testing.M) int {
 	return code
 }
 
+// RunWithExamples is Run for a package whose examples call [ExampleDatabase]. As an
+// example cannot skip itself, it leaves them out under -short.
+func RunWithExamples(m *testing.M) int {
+	flag.Parse()
+	if testing.Short() {
+		skip := flag.Lookup("test.skip").Value
+		if err := skip.Set(strings.TrimSuffix("^Example|"+skip.String(), "|")); err != nil {
+			panic(err)
+		}
+	}
+	return Run(m)
+}
+
+// NeedServer skips the test under -short. It is for one that opens a server by itself.
+func NeedServer(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("this test needs PostgreSQL, and -short is set")
+	}
+}
+
 func sharedServer() (*pgserver.Server, error) {
 	shared.mu.Lock()
 	defer shared.mu.Unlock()
@@ -60,6 +85,7 @@ func sharedServer() (*pgserver.Server, error) {
 // ends. The test fails if no server can be had.
 func NewDatabase(t testing.TB) string {
 	t.Helper()
+	NeedServer(t)
 	server, err := sharedServer()
 	if err != nil {
 		t.Fatalf("this test needs PostgreSQL: %v", err)
@@ -77,6 +103,7 @@ func NewDatabase(t testing.TB) string {
 }
 
 // ExampleDatabase is NewDatabase for an example, which has no test to fail.
+// TestMain must call [RunWithExamples].
 func ExampleDatabase() (dsn string, drop func()) {
 	server, err := sharedServer()
 	if err != nil {
@@ -92,6 +119,7 @@ func ExampleDatabase() (dsn string, drop func()) {
 // NewServer starts a server for this test alone, which it may stop and restart.
 func NewServer(t testing.TB, options ...pgserver.Option) *pgserver.Server {
 	t.Helper()
+	NeedServer(t)
 	server, err := pgserver.Start(context.Background(), options...)
 	if err != nil {
 		t.Fatalf("this test needs a PostgreSQL of its own: %v", err)

@@ -12,6 +12,7 @@ import (
 func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
 
 func TestAShortRunReportsEveryRow(t *testing.T) {
+	pgtest.NeedServer(t)
 	var out strings.Builder
 	if err := run(t.Context(), settings{tables: "20", mode: "process", duration: 100 * time.Millisecond}, &out); err != nil {
 		t.Fatal(err)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/unskew/unskew/integration/internal/remote"
 	"github.com/unskew/unskew/integration/pgserver"
+	"github.com/unskew/unskew/integration/pgtest"
 )
 
 func TestMain(m *testing.M) {
@@ -18,6 +19,7 @@ func TestMain(m *testing.M) {
 
 func openServer(t *testing.T) *pgserver.Server {
 	t.Helper()
+	pgtest.NeedServer(t)
 	server, err := pgserver.Open(t.Context())
 	if err != nil {
 		t.Fatalf("this test needs PostgreSQL: %v", err)

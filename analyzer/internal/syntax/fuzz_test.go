@@ -31,7 +31,11 @@ func TestRandomTokensAgreeWithTheParser(t *testing.T) {
 		"\n|\r| | | uescape '!'|'a'|1.5|d83d|0041", "|")
 	random := rand.New(rand.NewPCG(1, 2))
 	trees := map[string]string{}
-	for range 20_000 {
+	rounds := 20_000
+	if testing.Short() {
+		rounds /= 10
+	}
+	for range rounds {
 		sql := "select "
 		for range 1 + random.IntN(7) {
 			sql += pieces[random.IntN(len(pieces))]

@@ -21,7 +21,10 @@ var chains = [][4]string{
 }
 
 func TestDeepInputIsRefusedAndTheDeepestAcceptedParses(t *testing.T) {
-	for _, chain := range chains {
+	for i, chain := range chains {
+		if testing.Short() && i%5 != 0 {
+			continue
+		}
 		build := func(n int) string {
 			return chain[0] + strings.Repeat(chain[1], n) + chain[2] + strings.Repeat(chain[3], n)
 		}
