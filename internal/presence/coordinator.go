@@ -13,7 +13,7 @@ import (
 // The pauses between steps.
 const (
 	joiningPause = 20 * time.Millisecond
-	// alonePause bounds how long a newcomer goes unnoticed.
+	// alonePause bounds how long a newcomer goes unnoticed by a process that is at work.
 	alonePause   = 100 * time.Millisecond
 	settledPause = 500 * time.Millisecond
 )
@@ -63,7 +63,7 @@ func (p *Presence) run() {
 
 		var next <-chan time.Time
 		switch term := p.term.Load(); {
-		case term != nil && term.Mode == Process:
+		case term != nil && term.Mode == Process && term.wasUsed():
 			next = time.After(alonePause)
 		case term != nil:
 			next = time.After(settledPause)

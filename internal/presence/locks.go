@@ -8,7 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/unskew/unskew/internal/catalog"
+	"github.com/unskew/unskew/internal/control"
 )
 
 // Mode is what makes transactions safe, or Auto, which leaves the choice open.
@@ -73,12 +73,9 @@ var lockStatusSQL = fmt.Sprintf(`SELECT classid::pg_catalog.int8, objid::pg_cata
 	UNION ALL SELECT 0, 0, pg_catalog.pg_backend_pid(), false`, member, doomed)
 
 func readLockStatus(ctx context.Context, pg *pgconn.PgConn) (c lockStatus, err error) {
-	// It runs ten times a second, and planning it would cost more than running it.
-	results, err := catalog.Direct(ctx, pg).Exchange([]catalog.Statement{{SQL: lockStatusSQL}})
-	if err != nil {
-		return c, err
-	}
-	for _, row := range results[0] {
+	// A simple query leaves no portal, whose snapshot would last in a leader's open transaction.
+	rows, err := control.Rows(ctx, pg, lockStatusSQL)
+	for _, row := range rows {
 		var n [3]uint32
 		for i := range n {
 			value, _ := strconv.ParseUint(string(row[i]), 10, 32)
@@ -96,7 +93,7 @@ func readLockStatus(ctx context.Context, pg *pgconn.PgConn) (c lockStatus, err e
 			c.held = append(c.held, l)
 		}
 	}
-	return c, nil
+	return c, err
 }
 
 func (c lockStatus) has(l lock) bool {

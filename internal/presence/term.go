@@ -19,15 +19,24 @@ type Term struct {
 	committing int
 	ended      time.Time
 	doomed     bool
+	used       bool // since wasUsed was last called
 }
 
 func (t *Term) admit() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.ended.IsZero() {
-		t.open++
+		t.open, t.used = t.open+1, true
 	}
 	return t.ended.IsZero()
+}
+
+func (t *Term) wasUsed() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	used := t.used || t.open > 0
+	t.used = false
+	return used
 }
 
 // Leave is called when a transaction has ended, with what BeginCommit returned.
