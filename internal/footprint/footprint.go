@@ -158,3 +158,9 @@ func WithoutWrites(f conflict.Footprint) conflict.Footprint {
 	}
 	return out
 }
+
+// OfDrawnKey tells the check of a key that came from a sequence, whose value is
+// often not known.
+func OfDrawnKey(probe conflict.Access) bool {
+	return probe.Columns != 0 && probe.Columns&conflict.Existence == 0
+}

@@ -218,6 +218,12 @@ const (
 	Expands
 )
 
+// The traits that may leave a Scope, or the catalog, out of date.
+const (
+	ScopeChanges  = ChangesScope | UnknownEffects
+	SchemaChanges = ChangesSchema | ChangesStorage | UnknownEffects
+)
+
 // Has reports whether t has any of the given traits.
 func (t Traits) Has(some Traits) bool { return t&some != 0 }
 

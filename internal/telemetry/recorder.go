@@ -272,3 +272,15 @@ func (r *Recorder) Counts() Counts {
 	c.Hottest, _ = r.hottest.All()
 	return c
 }
+
+// CauseOf names a certifier's refusal.
+func CauseOf(found *conflict.Conflict) Cause {
+	switch edge := found.Edges[0]; {
+	case found.Cause != conflict.StaleProbe:
+	case edge.Read.Table == conflict.AllTables || edge.Write.Table == conflict.AllTables:
+		return WidenedStatement
+	default:
+		return StaleProbe
+	}
+	return DangerousStructure
+}
