@@ -15,7 +15,10 @@ import (
 // until the epoch is set.
 const announceKeys = "(1970172736, 1)"
 
-// maxHoldOff bounds that for a COMMIT that takes long.
+// AwaitAnnouncedSQL returns once each schema change that has committed has its epoch.
+const AwaitAnnouncedSQL = "SELECT pg_catalog.pg_advisory_lock_shared" + announceKeys + ", pg_catalog.pg_advisory_unlock_shared" + announceKeys
+
+// maxHoldOff bounds the hold for a COMMIT that takes long.
 const maxHoldOff = 2 * time.Second
 
 // Announcement is the new epoch that is to follow a schema change.

@@ -1,0 +1,123 @@
+// Package mode is the contract between a session and the one mechanism that makes
+// its transactions safe. Each mode is a package below this one, with its proof.
+//
+// A proof may rest on these promises of the session's:
+//
+//  1. Every transaction on the database that can overlap a run is in the same mode,
+//     and in process mode in the same process. Package presence sees to that.
+//  2. The server runs it at the isolation level in its [Rules], and a run that was
+//     READ ONLY at its snapshot writes nothing. Otherwise it does not commit.
+//  3. The methods of [Run] are called in the order in which they are listed, at the
+//     times that they state. Package txn sees to that.
+//  4. By Certify, the transaction's footprint covers every row that it has read,
+//     written or had a constraint check, even in statements that failed or were undone.
+//     With [txn.Enforced], it does not commit if the definitions behind that have changed.
+package mode
+
+import (
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/unskew/unskew/analyzer"
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/backend"
+	"github.com/unskew/unskew/internal/rowlock"
+	"github.com/unskew/unskew/internal/stmt"
+	"github.com/unskew/unskew/internal/txn"
+)
+
+// Rules is what a mode asks of the session.
+type Rules struct {
+	// Begin is the statement that begins a run.
+	Begin      string
+	Footprints txn.FootprintUse
+}
+
+// The values of Rules.Begin.
+const (
+	RepeatableRead = "BEGIN ISOLATION LEVEL REPEATABLE READ"
+	Serializable   = "BEGIN ISOLATION LEVEL SERIALIZABLE"
+)
+
+// Run is a mode's part in one transaction on the server. A method refuses by
+// returning a *txn.Setback, and the run then never commits.
+type Run interface {
+	Rules() Rules
+	// BeforeSnapshot is called before anything that could take the snapshot is sent.
+	// first is the first statement, or nil if that is not known. A run that takes
+	// no snapshot has read and written nothing, and hears only of its End.
+	BeforeSnapshot(first Statement) error
+	// AfterFence is called when the batch has the statement that takes it.
+	AfterFence() error
+	// SnapshotTaken is called when the server has answered that statement.
+	SnapshotTaken()
+	// BeforeStatement is called just before s joins the batch.
+	BeforeStatement(s Statement) error
+	// AfterStatement may change the footprint of one execution of s, before that joins
+	// the transaction's. If it refuses, the statement does not complete.
+	AfterStatement(s Statement, f *conflict.Footprint, outcome stmt.Outcome) error
+	// Certify is called before COMMIT is sent. An autocommit query that changes nothing is
+	// the exception: its COMMIT goes with it, and Certify comes before the caller sees a row.
+	Certify() error
+	// AddChecks adds to the batch what the server must pass just before COMMIT.
+	AddChecks() error
+	// AroundCommit must call commit, unless it refuses. It is not called for such a query.
+	AroundCommit(commit func() error) error
+	// End is called once, possibly on another goroutine. If committed is false, the
+	// run has not committed and never will. If it is true, the server has ended the
+	// run, and either committed it or left no word.
+	End(committed bool)
+
+	Hindsight
+}
+
+// Hindsight is what a mode can tell of a run's conflicts. It decides which error
+// is reported, and when, but never whether the run commits.
+type Hindsight interface {
+	// Overwritten returns the concurrent writes known to meet f's reads and probes.
+	// Any goroutine may call it.
+	Overwritten(f conflict.Footprint) []conflict.Edge
+	// Guards returns nil, or a function that picks the rows which such writes would
+	// have updated. Any goroutine may call that.
+	Guards() func([]conflict.Access) rowlock.Rows
+	// Collided reports whether a duplicate key, met by one of probes, is one that the
+	// run read as absent. mayRetry tells whether it could run again.
+	Collided(e *pgconn.PgError, probes []conflict.Access, mayRetry bool) bool
+}
+
+// Statement is one of the caller's, valid for the call that it is passed to.
+type Statement interface {
+	// Plan is nil for one that touches no rows.
+	Plan() *analyzer.Plan
+	Traits() stmt.Traits
+	// Footprint is what it may touch, before its outcome is known.
+	Footprint() conflict.Footprint
+}
+
+// Server is what a mode may do with the connection. See [backend.Conn].
+type Server interface {
+	Add(backend.Statement)
+	Run(sql string, args ...stmt.Datum)
+	Exchange() error
+	Query(sql string, args ...stmt.Datum) ([][]byte, error)
+	Sleep(time.Duration) error
+	Await(work func()) error
+}
+
+// Plain is a Run at REPEATABLE READ that adds nothing. The modes embed it.
+type Plain struct{}
+
+func (Plain) Rules() Rules                                                      { return Rules{Begin: RepeatableRead} }
+func (Plain) BeforeSnapshot(Statement) error                                    { return nil }
+func (Plain) AfterFence() error                                                 { return nil }
+func (Plain) SnapshotTaken()                                                    {}
+func (Plain) BeforeStatement(Statement) error                                   { return nil }
+func (Plain) AfterStatement(Statement, *conflict.Footprint, stmt.Outcome) error { return nil }
+func (Plain) Certify() error                                                    { return nil }
+func (Plain) AddChecks() error                                                  { return nil }
+func (Plain) AroundCommit(commit func() error) error                            { return commit() }
+func (Plain) End(bool)                                                          {}
+func (Plain) Overwritten(conflict.Footprint) []conflict.Edge                    { return nil }
+func (Plain) Guards() func([]conflict.Access) rowlock.Rows                      { return nil }
+func (Plain) Collided(*pgconn.PgError, []conflict.Access, bool) bool            { return false }
