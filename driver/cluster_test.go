@@ -1,6 +1,7 @@
 package driver_test
 
 import (
+	"cmp"
 	"crypto/rand"
 	"database/sql"
 	"strings"
@@ -298,8 +299,9 @@ func TestClusterReaderNoticesATruncateElsewhere(t *testing.T) {
 	tx := f.begin(f.db)
 	f.wantValue(tx, readCounter, "0")
 	f.exec(f.plain, "UPDATE counters SET n = 1; TRUNCATE doctors")
-	f.wantValue(tx, countOnCall, "0")
-	f.wantCode(tx.Commit(), "40001")
+	// The query fails already if a new epoch has had the table looked at again.
+	var n int
+	f.wantCode(cmp.Or(tx.QueryRow(countOnCall).Scan(&n), tx.Commit()), "40001")
 }
 
 func TestClusterTakesNoLocksForATransactionThatWritesNothing(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/unskew/unskew/internal/engine"
+	"github.com/unskew/unskew/internal/session"
 )
 
 // connTracker follows which of a *sql.DB's connections are idle in its pool, so that
@@ -37,7 +37,7 @@ const (
 // trackedConn is one connection.
 type trackedConn struct {
 	tracker *connTracker
-	session *engine.Session
+	session *session.Session
 	gone    <-chan struct{}
 
 	mu       sync.Mutex
@@ -76,7 +76,7 @@ func (s stack) background() bool { return s.has("database/sql.(*DB).openNewConne
 
 func (t *connTracker) add(conn *pgx.Conn, borrower stack) {
 	pg := conn.PgConn()
-	c := &trackedConn{tracker: t, session: engine.SessionOf(pg), gone: pg.CleanupDone(), borrower: borrower}
+	c := &trackedConn{tracker: t, session: session.Of(pg), gone: pg.CleanupDone(), borrower: borrower}
 	pg.CustomData()[trackedKey] = c
 	t.mu.Lock()
 	defer t.mu.Unlock()

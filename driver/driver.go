@@ -28,6 +28,7 @@ import (
 	"github.com/jackc/pgx/v5/stdlib"
 
 	"github.com/unskew/unskew/internal/engine"
+	"github.com/unskew/unskew/internal/session"
 )
 
 func init() { sql.Register("unskew", namedDriver{}) }
@@ -90,7 +91,7 @@ func newConnector(source func() (*pgx.ConnConfig, error), options []Option) (sql
 }
 
 func (c *connector) attach(ctx context.Context, conn *pgx.Conn) error {
-	if _, err := c.engine.Attach(ctx, conn.PgConn()); err != nil {
+	if _, err := session.Attach(ctx, c.engine, conn.PgConn()); err != nil {
 		_ = conn.Close(ctx)
 		return err
 	}
@@ -129,7 +130,7 @@ func (c *connector) connect(ctx context.Context) (sqldriver.Conn, error) {
 	}
 	if !c.pooled.Load() {
 		conn, err := connect()
-		if err != nil || !engine.SessionOf(conn.(*stdlib.Conn).Conn().PgConn()).Pooled() {
+		if err != nil || !session.Of(conn.(*stdlib.Conn).Conn().PgConn()).Pooled() {
 			return conn, err
 		}
 		c.pooled.Store(true)

@@ -10,6 +10,7 @@ import (
 
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/engine"
+	"github.com/unskew/unskew/internal/explain"
 	"github.com/unskew/unskew/internal/telemetry"
 )
 
@@ -20,7 +21,7 @@ func Explain(err error) (conflict.Explanation, bool) {
 	if !errors.As(err, &e) || e == nil {
 		return conflict.Explanation{}, false
 	}
-	return engine.ExplanationOf(e)
+	return explain.Attached(e)
 }
 
 // WithConflictHook has hook called for each conflict, including those that a replay

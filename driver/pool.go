@@ -13,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/unskew/unskew/internal/engine"
+	"github.com/unskew/unskew/internal/session"
 )
 
 // Pool is a *pgxpool.Pool whose transactions and statements are protected. Its
@@ -82,7 +83,7 @@ func (d *poolDialer) MakeRoom(ctx context.Context) bool {
 // the engine until it is released.
 type lease struct {
 	conn    *pgxpool.Conn
-	session *engine.Session
+	session *session.Session
 	queue   *connQueue
 }
 
@@ -99,13 +100,13 @@ func (p *Pool) lease(ctx context.Context) (*lease, error) {
 	if err != nil {
 		return nil, err
 	}
-	session, err := p.engine.Attach(ctx, conn.Conn().PgConn())
+	attached, err := session.Attach(ctx, p.engine, conn.Conn().PgConn())
 	if err != nil {
 		conn.Release()
 		return nil, err
 	}
-	session.Bind(ctx)
-	return &lease{conn, session, p.queue}, nil
+	attached.Bind(ctx)
+	return &lease{conn, attached, p.queue}, nil
 }
 
 // release may be called more than once, and on nil.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/unskew/unskew/internal/engine"
+	"github.com/unskew/unskew/internal/session"
 )
 
 // contextTracer is a tracer that shows the engine each call's context, which pgx does
@@ -13,15 +13,15 @@ import (
 type contextTracer struct{}
 
 func bind(ctx context.Context, conn *pgx.Conn) context.Context {
-	if session := engine.SessionOf(conn.PgConn()); session != nil {
-		session.Bind(ctx)
+	if s := session.Of(conn.PgConn()); s != nil {
+		s.Bind(ctx)
 	}
 	return ctx
 }
 
 func unbind(conn *pgx.Conn) {
-	if session := engine.SessionOf(conn.PgConn()); session != nil {
-		session.Unbind()
+	if s := session.Of(conn.PgConn()); s != nil {
+		s.Unbind()
 	}
 	if c := trackedConnOf(conn); c != nil && conn.PgConn().TxStatus() == 'I' {
 		c.finished()

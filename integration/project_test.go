@@ -26,12 +26,16 @@ func goTool(t *testing.T, args ...string) string {
 
 // A package may import only those on earlier lines, and its own subpackages.
 var layers = [][]string{
-	{"conflict", "internal/stmt", "internal/attempt", "internal/control"},
-	{"internal/catalog", "internal/pgvalue", "internal/wire", "internal/queue", "internal/telemetry", "retry"},
-	{"analyzer", "internal/footprint", "internal/rowlock", "internal/schema"},
-	{"internal/guard"},
-	{"internal/presence"},
+	{"conflict", "internal/stmt", "internal/attempt", "internal/control", "internal/pgerr"},
+	{"internal/pgvalue"},
+	{"internal/catalog", "internal/wire", "internal/queue", "internal/telemetry", "retry"},
+	{"analyzer", "internal/footprint", "internal/rowlock", "internal/schema", "internal/backend"},
+	{"internal/guard", "internal/txn"},
+	{"internal/presence", "internal/replay"},
+	{"internal/mode", "internal/planning", "internal/explain"},
+	{"internal/contention", "internal/stale"},
 	{"internal/engine"},
+	{"internal/session"},
 	{"driver"},
 	{"metrics"},
 }
@@ -55,6 +59,8 @@ func TestImportsRunOneWay(t *testing.T) {
 			importedRoot, importedLayer := layerOf(imported)
 			switch {
 			case root != "" && strings.HasPrefix(imported, module) && importedRoot != root && importedLayer >= layer,
+				strings.Contains(pkg, "/mode/") && strings.Contains(imported, "/mode/"),
+				root == "internal/txn" && slices.Contains([]string{"os", "net", "sync", "context"}, imported),
 				strings.Contains(imported, "pg_query_go") && root != "analyzer",
 				root == "conflict" && (strings.Contains(imported, ".") || slices.Contains([]string{"os", "net", "time"}, imported)),
 				strings.Contains(pkg, "integration/torture") && (importedRoot == "analyzer" || importedRoot == "conflict"):

@@ -2,7 +2,7 @@ package main
 
 const (
 	planner = "analyzer/internal/planner/"
-	engine  = "internal/engine/"
+	session = "internal/session/"
 	guard   = "internal/guard/"
 )
 
@@ -12,6 +12,7 @@ func cases(pattern string) [2]string {
 
 var (
 	certifierTests = [2]string{"./conflict", "."}
+	machineTests   = [2]string{"./internal/txn", "."}
 	guardTests     = [2]string{"./internal/guard", "."}
 	clusterTests   = [2]string{"./driver", "Cluster|Guard"}
 	presenceTests  = [2]string{"./internal/presence", "."}
@@ -35,7 +36,7 @@ var mutations = []mutation{
 	{"plain ground: a later search path", planner + "planner.go", "scope: caller.scope, anyPath: true}", "scope: caller.scope}", cases("path")},
 	{"plain ground: a user's cast", planner + "fact.go", "p.isRecast(c.Type, catalog.Assignment)", "false", cases("lookalike")},
 	{"plain ground: definitions are read", "internal/footprint/footprint.go", "!Defines(whole)", "false", cases("definition")},
-	{"engine: a transaction keeps its modes", engine + "effects.go", "s.tx.doubtModes(c)", "", cases("characteristic")},
+	{"session: a transaction keeps its modes", session + "effects.go", "s.doubtModes(c)", "", cases("characteristic")},
 
 	{"certifier: a commit in flight can be Out", "conflict/check.go", "!mayOvertake || k.checkAsOut(read, write)", "true", certifierTests},
 	{"certifier: a Pivot in flight learns of later Outs", "conflict/certifier.go", "c.history.addOut(e)", "_ = e", certifierTests},
@@ -43,13 +44,15 @@ var mutations = []mutation{
 	{"certifier: the last to commit can be Pivot", "conflict/check.go", "reader.horizon > since &&", "false &&", cases("anomaly/doctors")},
 	{"certifier: constraint checks see past the snapshot", "conflict/check.go", "k.checkProbes() && k.checkReads()", "k.checkReads()", certifierTests},
 
-	{"engine: an autocommit read is certified", engine + "receive.go",
-		"case f.commits:\n\t\tif err := s.vouch(); err != nil {", "case f.commits:\n\t\tif err := error(nil); err != nil {", cases("anomaly/late")},
-	{"engine: TRUNCATE and rewrites fail older snapshots", engine + "transaction.go", "s.engine.config.Observe || s.schemaHeld()", "true",
+	{"session: an autocommit read is certified", session + "actions.go",
+		"case txn.CertifyReads:\n\t\tif err := s.certify(); err != nil {", "case txn.CertifyReads:\n\t\tif err := error(nil); err != nil {", cases("anomaly/late")},
+	{"session: TRUNCATE and rewrites fail older snapshots", "internal/planning/schema.go", "!= txn.Enforced || p.schemaHeld()", "!= txn.Enforced || true",
 		[2]string{"./integration/faults", "Truncate|SchemaNowSays"}},
-	{"engine: a commit with no answer stays committing", engine + "transaction.go", "s.settleLater()", "s.db.finish(&tx.run, false)",
+	{"session: a commit with no answer stays committing", session + "transaction.go", "how == txn.Settle && r.term != nil", "false && r.term != nil",
 		[2]string{"./integration/faults", "CountsAgainstLater"}},
-	{"engine: a replay must give the same answers", engine + "receive.go", "c.ran && digest != c.digest", "false", [2]string{"./driver", "Replay|Skew"}},
+	{"session: a replay must give the same answers", "internal/replay/log.go", "c.Ran && digest != c.Digest", "false", [2]string{"./driver", "Replay|Skew"}},
+	{"state machine: no commit without certifying", "internal/txn/machine.go", "Commit: to(Certifying, Certify)", "Commit: to(Committing, SendCommit)", machineTests},
+	{"state machine: a commit with no answer is settled", "internal/txn/machine.go", "to(Closed, Settle, Forget)", "to(Closed, EndAborted, Forget)", machineTests},
 
 	{"guards: a write with unknown values updates the wide guard", guard + "plan.go", "ids = append(ids, key.wide().stripe(p.Slot))", "", guardTests},
 	{"guards: a reader locks the wide guard", guard + "plan.go", "return appendOnce(ids, key.wide())", "return ids", guardTests},
@@ -60,7 +63,7 @@ var mutations = []mutation{
 	{"guards: an absent unique key is guarded", guard + "sql.go", `equals + strconv.Itoa(count) +`, `" <= " + strconv.Itoa(count) +`, clusterTests},
 	{"guards: a writer's epoch must be current", guard + "sql.go", `" OR epoch" + equals + "$2)`, `" OR true OR epoch" + equals + "$2)`, guardTests},
 	{"guards: a short count is an error", guard + "sql.go", `") AS locked)" + equals +`, `") AS locked) <= " +`, clusterTests},
-	{"guards: a check that escaped its locks is guarded", engine + "cluster.go", "tx.probesEscaped || probe.Table", "probe.Table", clusterTests},
+	{"guards: a check that escaped its locks is guarded", "internal/mode/cluster/cluster.go", "tx.ProbesEscaped || isOfSystem(probe)", "isOfSystem(probe)", clusterTests},
 
 	{"presence: the fence checks the token", "internal/presence/locks.go", `" THEN NOT " + try`, `" THEN true OR " + try`, presenceTests},
 	{"presence: a fence keeps other modes out", "internal/presence/locks.go", "h.kind == fence && !c.has", "false && !c.has", presenceTests},

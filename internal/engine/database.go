@@ -6,84 +6,89 @@ import (
 	"sync"
 
 	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/backend"
+	"github.com/unskew/unskew/internal/contention"
 	"github.com/unskew/unskew/internal/control"
 	"github.com/unskew/unskew/internal/guard"
+	"github.com/unskew/unskew/internal/mode/cluster"
 	"github.com/unskew/unskew/internal/presence"
-	"github.com/unskew/unskew/internal/queue"
 	"github.com/unskew/unskew/internal/schema"
 	"github.com/unskew/unskew/internal/telemetry"
 )
 
-// database is what all handles in this process share about one database.
-type database struct {
-	identity  string
-	standby   bool
-	certifier *conflict.Certifier
-	auditor   *conflict.Certifier // observe mode's
-	findings  telemetry.Findings
-	updated   updatedColumns
-	polled    polledTables
-	guards    *guard.Store
-	control   *control.Conn
-	presence  *presence.Presence
-	schema    *schema.Watcher
-	queue     queue.Queue
-	closed    chan struct{}
+// Database is what all handles in this process share about one database.
+type Database struct {
+	Control    *control.Conn
+	Presence   *presence.Presence
+	Schema     *schema.Watcher
+	Contention contention.Shared
+	// Closed is closed when the last user has let go.
+	Closed chan struct{}
 
-	users map[*Engine]int // guarded by databases.mu
+	// Of process mode, cluster mode and observe mode.
+	Certifier *conflict.Certifier
+	Guards    *guard.Store
+	Updated   cluster.UpdatedColumns
+	Auditor   *conflict.Certifier
+	Findings  telemetry.Findings
+
+	identity string
+	standby  bool
+	users    map[*Engine]int // guarded by databases.mu
 }
 
 var databases = struct {
 	mu         sync.Mutex
-	byIdentity map[string]*database
-}{byIdentity: map[string]*database{}}
+	byIdentity map[string]*Database
+}{byIdentity: map[string]*Database{}}
 
-func newDatabase(config Config, server server) *database {
-	conn := control.New(server.identity)
-	db := &database{
-		identity:  server.identity,
-		standby:   server.standby,
-		certifier: conflict.NewCertifier(config.MemoryLimit),
-		auditor:   conflict.NewCertifier(config.MemoryLimit),
-		control:   conn,
-		schema:    schema.Watch(conn, config.SchemaInterval, config.Logger),
-		closed:    make(chan struct{}),
+func newDatabase(config Config, server backend.Info) *Database {
+	conn := control.New(server.Identity)
+	db := &Database{
+		identity:  server.Identity,
+		standby:   server.Standby,
+		Certifier: conflict.NewCertifier(config.MemoryLimit),
+		Auditor:   conflict.NewCertifier(config.MemoryLimit),
+		Control:   conn,
+		Schema:    schema.Watch(conn, config.SchemaInterval, config.Logger),
+		Closed:    make(chan struct{}),
 		users:     map[*Engine]int{},
 	}
-	db.guards = guard.NewStore(conn, func() { db.schema.Invalidate(true) })
-	db.presence = presence.New(conn, db.guards, db.termBegan)
+	db.Guards = guard.NewStore(conn, func() { db.Schema.Invalidate(true) })
+	db.Presence = presence.New(conn, db.Guards, db.termBegan)
 	return db
 }
 
-func acquireDatabase(e *Engine, server server) *database {
+func acquireDatabase(e *Engine, server backend.Info) *Database {
 	databases.mu.Lock()
-	db := databases.byIdentity[server.identity]
+	db := databases.byIdentity[server.Identity]
 	if db == nil {
-		db = newDatabase(e.config, server)
-		databases.byIdentity[server.identity] = db
+		db = newDatabase(e.Config, server)
+		databases.byIdentity[server.Identity] = db
 	}
-	if server.pooled {
-		db.presence.NotePooler()
+	if server.Pooled {
+		db.Presence.NotePooler()
 	}
 	db.users[e]++
 	first := db.users[e] == 1
 	if first {
-		db.presence.AddWish(e.config.Mode)
+		db.Presence.AddWish(e.Config.Mode)
 	}
-	db.control.AddDialer(e.dialer, server.route)
+	db.Control.AddDialer(e.dialer, server.Route)
 	databases.mu.Unlock()
-	if first && server.standby {
-		e.config.Logger.Warn("unskew is connected to a standby: its reads are outside the promise")
+	if first && server.Standby {
+		e.Config.Logger.Warn("unskew is connected to a standby: its reads are outside the promise")
 	}
 	return db
 }
 
-func (db *database) release(e *Engine) {
+// Release undoes Open.
+func (db *Database) Release(e *Engine) {
 	databases.mu.Lock()
 	if db.users[e]--; db.users[e] == 0 {
 		delete(db.users, e)
-		db.presence.RemoveWish(e.config.Mode)
-		db.control.RemoveDialer(e.dialer)
+		db.Presence.RemoveWish(e.Config.Mode)
+		db.Control.RemoveDialer(e.dialer)
 	}
 	last := len(db.users) == 0
 	if last {
@@ -91,15 +96,15 @@ func (db *database) release(e *Engine) {
 	}
 	databases.mu.Unlock()
 	if last {
-		close(db.closed)
-		db.schema.Close()
-		db.presence.Close()
-		db.control.Close()
+		close(db.Closed)
+		db.Schema.Close()
+		db.Presence.Close()
+		db.Control.Close()
 	}
 }
 
 // engines returns the handles that use the database.
-func (db *database) engines() (all []*Engine) {
+func (db *Database) engines() (all []*Engine) {
 	databases.mu.Lock()
 	defer databases.mu.Unlock()
 	for e := range db.users {
@@ -108,9 +113,9 @@ func (db *database) engines() (all []*Engine) {
 	return all
 }
 
-func (db *database) termBegan(from, to presence.Mode) {
+func (db *Database) termBegan(from, to presence.Mode) {
 	if from != presence.Auto {
-		db.schema.Invalidate(true) // another process may have had the database meanwhile
+		db.Schema.Invalidate(true) // another process may have had the database meanwhile
 	}
 	if from == to {
 		return
@@ -118,10 +123,10 @@ func (db *database) termBegan(from, to presence.Mode) {
 	logged := map[*slog.Logger]bool{}
 	for _, e := range db.engines() {
 		if from != presence.Auto {
-			e.recorder.ModeChanged(to.String())
+			e.Recorder.ModeChanged(to.String())
 		}
-		logger, level := e.config.Logger, slog.LevelInfo
-		if from == presence.Auto && (to == presence.Process || to == e.config.Mode) {
+		logger, level := e.Config.Logger, slog.LevelInfo
+		if from == presence.Auto && (to == presence.Process || to == e.Config.Mode) {
 			level = slog.LevelDebug // what anyone would expect
 		}
 		if !logged[logger] {

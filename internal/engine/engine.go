@@ -1,32 +1,35 @@
+// Package engine holds what sessions share: those of one handle share an [Engine],
+// and those of one database, across all handles in the process, a [Database].
 package engine
 
 import (
 	"context"
 	"errors"
-	"fmt"
-	"reflect"
 	"sync"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/analyzer"
+	"github.com/unskew/unskew/internal/backend"
 	"github.com/unskew/unskew/internal/control"
+	"github.com/unskew/unskew/internal/guard"
+	"github.com/unskew/unskew/internal/pgerr"
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/telemetry"
 )
 
 // Engine serves one handle: a *sql.DB or a wrapped pool.
 type Engine struct {
-	config   Config
-	analyzer *analyzer.Analyzer
+	Config   Config
+	Analyzer *analyzer.Analyzer
+	Recorder telemetry.Recorder
 	dialer   control.Dialer
-	recorder telemetry.Recorder
 
 	mu sync.Mutex
 	// latest keeps the database's state alive while a *sql.DB has no connections.
 	// A wrapped pool has none, as its owner may close it without a word.
-	latest *database
-	recent *database // the last one reached, which may have been released
+	latest *Database
+	recent *Database // the last one reached, which may have been released
 	closed bool
 }
 
@@ -36,7 +39,7 @@ func New(config Config, dialer control.Dialer) *Engine {
 		config.CallSites, config.Queue = true, false
 		config.Logger.Warn("unskew is in observe mode: it reports anomalies, and protects nothing")
 	}
-	return &Engine{config: config, analyzer: analyzer.New(config.Declarations), dialer: dialer}
+	return &Engine{Config: config, Analyzer: analyzer.New(config.Declarations), dialer: dialer}
 }
 
 // Close lets go of the database's state, once the sessions have closed too.
@@ -46,84 +49,31 @@ func (e *Engine) Close() {
 	e.latest, e.closed = nil, true
 	e.mu.Unlock()
 	if latest != nil {
-		latest.release(e)
+		latest.Release(e)
 	}
 }
 
-// SessionOf returns the Session under pg, or nil.
-func SessionOf(pg *pgconn.PgConn) *Session {
-	s, _ := pg.Conn().(*Session)
-	return s
-}
-
-// Attach returns the Session under pg, which must be idle, putting one there first
-// if need be. If the control connection needs its place on the server, pg is closed
-// and the error is the server's refusal.
-func (e *Engine) Attach(ctx context.Context, pg *pgconn.PgConn) (*Session, error) {
-	if pg.TxStatus() != 'I' {
-		return nil, errors.New("unskew: the connection is already in a transaction")
-	}
-	if s := SessionOf(pg); s != nil {
-		if s.engine != e { // the pool has been wrapped twice
-			s.running.Lock()
-			defer s.running.Unlock()
-			defer s.db.release(s.engine)
-			s.engine, s.db = e, e.open(s.server)
-		}
-		return s, nil
-	}
-	server, err := identify(ctx, pg)
-	if err != nil {
-		return nil, fmt.Errorf("unskew: cannot identify the database: %w", err)
-	}
-	if server.pooled && !server.standby && e.config.Mode == presence.Process {
-		return nil, newError(codePrerequisite, presence.ErrPooled.Error())
-	}
-	if err := pg.SyncConn(ctx); err != nil {
-		return nil, err
-	}
-	hijacked, err := pg.Hijack()
-	if err != nil {
-		return nil, err
-	}
-	server.route = control.Route{Config: hijacked.Config, Address: hijacked.Conn.RemoteAddr()}
-	s := newSession(e, e.open(server), server, hijacked)
-	hijacked.Conn = s
-	rebuilt, err := pgconn.Construct(hijacked)
-	if err != nil {
-		_ = s.Close()
-		return nil, err
-	}
-	// A pgx.Conn cannot be given another PgConn, so the old one becomes the new.
-	reflect.ValueOf(pg).Elem().Set(reflect.ValueOf(rebuilt).Elem())
-	if !server.pooled {
-		// Closing the socket alone keeps the database open while its control connection dials.
-		if err := s.db.control.Reserve(ctx, func() { _ = s.Conn.Close() }); err != nil {
-			_ = pg.Close(ctx)
-			return nil, err
-		}
-	}
-	return s, nil
-}
-
-// open returns the server's database, to be released by the caller.
-func (e *Engine) open(server server) *database {
+// Open returns the server's database, to be released by the caller.
+func (e *Engine) Open(server backend.Info) *Database {
 	db := acquireDatabase(e, server)
 	e.mu.Lock()
-	var previous *database
+	var previous *Database
 	e.recent = db
-	if !e.closed && !e.config.SharedConnections && e.latest != db {
+	if !e.closed && !e.Config.SharedConnections && e.latest != db {
 		previous, e.latest = e.latest, acquireDatabase(e, server)
 	}
 	e.mu.Unlock()
 	if previous != nil {
-		previous.release(e)
+		previous.Release(e)
 	}
 	return db
 }
 
-// Standby is what Mode says of a standby.
-const Standby = "standby"
+// What Mode says of a standby, and in observe mode.
+const (
+	Standby = "standby"
+	Observe = "observe"
+)
 
 // Mode returns the name of the mode in force, waiting for one if need be. It
 // calls connect to have a connection attached if there is none.
@@ -137,33 +87,73 @@ func (e *Engine) Mode(ctx context.Context, connect func() error) (string, error)
 			return "", errors.New("unskew: the handle has no connection")
 		}
 	}
-	defer db.release(e)
+	defer db.Release(e)
 	if db.standby {
 		return Standby, nil
-	} else if e.config.Observe {
+	} else if e.Config.Observe {
 		return Observe, nil
 	}
-	term, err := db.presence.Enter(ctx, e.config.Mode)
+	term, err := db.Presence.Enter(ctx, e.Config.Mode)
 	if ctx.Err() != nil && err != nil {
 		return "", ctx.Err()
 	} else if err != nil {
-		return "", presenceError(err)
+		return "", PresenceError(err)
 	}
 	term.Leave(false)
 	if term.Mode != presence.Native {
-		db.schema.Warm(ctx)
+		db.Schema.Warm(ctx)
 	}
 	return term.Mode.String(), nil
 }
 
-func (e *Engine) lastReached() *database {
+// PresenceError says why no mode would have a transaction.
+func PresenceError(err error) *pgconn.PgError {
+	switch {
+	case errors.Is(err, presence.ErrBusy):
+		return pgerr.New(pgerr.SerializationFailure, err.Error())
+	case errors.Is(err, presence.ErrRefused), errors.Is(err, guard.ErrMissing), errors.Is(err, guard.ErrUnusable):
+		return pgerr.New(pgerr.Prerequisite, err.Error())
+	}
+	return pgerr.Fatal(pgerr.ConnectionFailure, err.Error())
+}
+
+// Snapshot implements telemetry.Source.
+func (e *Engine) Snapshot() telemetry.Snapshot {
+	stats := e.Analyzer.Stats()
+	snapshot := telemetry.Snapshot{Counts: e.Recorder.Counts(), CacheHits: stats.Hits, CacheMisses: stats.Misses}
+	db := e.retain()
+	if db == nil {
+		return snapshot
+	}
+	defer db.Release(e)
+	snapshot.Certifier = db.Certifier.Stats()
+	switch mode := db.Presence.Current(); {
+	case db.standby:
+		snapshot.Mode = Standby
+	case e.Config.Observe:
+		snapshot.Mode, snapshot.Certifier = Observe, db.Auditor.Stats()
+	case mode != presence.Auto:
+		snapshot.Mode = mode.String()
+	}
+	return snapshot
+}
+
+// Findings returns what observe mode has found in the handle's database.
+func (e *Engine) Findings() (all []telemetry.Finding, dropped uint64, observing bool) {
+	if db := e.lastReached(); db != nil {
+		all, dropped = db.Findings.All()
+	}
+	return all, dropped, e.Config.Observe
+}
+
+func (e *Engine) lastReached() *Database {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return e.recent
 }
 
 // retain returns the database in use, to be released by the caller, or nil.
-func (e *Engine) retain() *database {
+func (e *Engine) retain() *Database {
 	db := e.lastReached()
 	databases.mu.Lock()
 	defer databases.mu.Unlock()

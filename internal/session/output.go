@@ -1,4 +1,6 @@
-package engine
+package session
+
+import "github.com/unskew/unskew/internal/wire"
 
 const (
 	// streamSize is the least output worth handing over before a statement ends.
@@ -14,9 +16,8 @@ type output struct {
 	delivered int
 	// held is dropped if the transaction runs again.
 	held []byte
-	// partial is set while the command in hand has answered in part, and
-	// partlySeen once some of that was released.
-	partial, partlySeen bool
+	// partial is set while the command in hand has answered in part.
+	partial bool
 }
 
 func (o *output) deliverable() bool { return o.delivered < len(o.ready) }
@@ -34,6 +35,16 @@ func (o *output) deliver(p []byte) int {
 
 func (o *output) discard() { o.held, o.partial = o.held[:0], false }
 
+// dropLastTag follows a failed commit at the end of a simple query, whose last
+// statement the server completes only after it has committed.
+func (o *output) dropLastTag() {
+	for m, rest, err := wire.Cut(o.held); err == nil; m, rest, err = wire.Cut(rest) {
+		if len(rest) == 0 && m.Type() == wire.CommandComplete {
+			o.held = o.held[:len(o.held)-len(m)]
+		}
+	}
+}
+
 // release lets the caller see every answer so far.
 func (s *Session) release() {
 	o := &s.out
@@ -42,6 +53,6 @@ func (s *Session) release() {
 	} else {
 		o.ready, o.held = append(o.ready, o.held...), o.held[:0]
 	}
-	o.partlySeen = o.partial
-	s.seen = max(s.seen, s.next)
+	s.log.PartlySeen = o.partial
+	s.log.Seen = max(s.log.Seen, s.log.Next)
 }

@@ -1,13 +1,12 @@
-package engine
+package session
 
 import (
-	"regexp"
-
+	"github.com/unskew/unskew/internal/pgerr"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/wire"
 )
 
-// relay is the state of work that passes through untouched. The engine still
+// relay is the state of work that passes through untouched. The session still
 // notes what that work may have changed for the transactions that follow.
 type relay struct {
 	unanswered    int  // requests that end in a ReadyForQuery
@@ -20,12 +19,12 @@ type relay struct {
 // transaction is protected or relayed as a whole.
 func (s *Session) relays() bool {
 	switch {
-	case s.tx != nil || s.skipping:
+	case s.inTransaction() || s.skipping:
 		return false
-	case s.relay.unanswered > 0 || s.relay.unsynced || s.link.status != wire.Idle:
+	case s.relay.unanswered > 0 || s.relay.unsynced || s.server.Status != wire.Idle:
 		return true
 	case s.ctx == nil:
-		return s.engine.config.SharedConnections
+		return s.engine.Config.SharedConnections
 	}
 	return bypassed(s.ctx)
 }
@@ -48,25 +47,25 @@ func (s *Session) relayRequests() error {
 			s.relay.unsynced = false
 		case wire.Parse:
 			name := string(body.String())
-			s.forget(name)
+			s.server.Forget(name)
 			s.relayed.add(name, s.split(body.String())[0])
 		case wire.Bind:
 			_ = body.String()
 			name := body.String()
-			if p := s.prepared[string(name)]; p != nil {
-				s.noteRelayed(p.statement)
+			if p := s.server.Prepared(string(name)); p != nil {
+				s.noteRelayed(p.Statement)
 			} else {
 				s.noteRelayed(s.relayed[string(name)])
 			}
 		case wire.Close:
 			if target := body.Take(1); len(target) == 1 && target[0] == wire.OfStatement {
 				name := string(body.String())
-				s.forget(name)
+				s.server.Forget(name)
 				delete(s.relayed, name)
 			}
 		}
 	}
-	return s.link.send(all)
+	return s.server.Write(all)
 }
 
 // relayedStatements are those whose Parse was relayed. Whether it succeeded is
@@ -82,41 +81,19 @@ func (r *relayedStatements) add(name string, statement *stmt.Statement) {
 
 func (s *Session) noteRelayed(statements ...*stmt.Statement) {
 	for _, statement := range statements {
-		traits := stmt.UnknownEffects
+		traits, analysed := s.planner.RelayedTraits(statement)
 		if statement != nil {
-			traits = s.relayedTraits(statement)
 			s.notePreparation(statement)
 		}
-		if traits.Has(stmt.UnknownEffects) {
-			s.forgetPreparedBySQL()
+		if !analysed {
+			s.server.ForgetPreparedBySQL()
 		}
-		s.relay.changedScope = s.relay.changedScope || traits.Has(scopeChanges)
-		s.relay.changedSchema = s.relay.changedSchema || traits.Has(schemaChanges)
+		s.relay.changedScope = s.relay.changedScope || traits.Has(stmt.ScopeChanges)
+		s.relay.changedSchema = s.relay.changedSchema || traits.Has(stmt.SchemaChanges)
 	}
 }
 
-var runsRoutine = regexp.MustCompile(`(?i)^\s*(do|call)\b`)
-
-func (s *Session) relayedTraits(statement *stmt.Statement) stmt.Traits {
-	switch statement.Kind {
-	case stmt.Query:
-		cat := s.peek()
-		traits := s.engine.analyzer.Plan(statement, cat, s.scope).Traits()
-		if s.scope != nil && cat.Err() == nil && !cat.Stale() || runsRoutine.MatchString(statement.Shape) {
-			return traits
-		}
-		// Suspecting every statement that has not been analysed would keep the catalog in
-		// doubt for good. A schema change that one hides is noticed as if made elsewhere.
-		s.prefetch(statement, nil)
-		s.forgetPreparedBySQL()
-		return traits&^stmt.UnknownEffects | stmt.ChangesScope
-	case stmt.Execute:
-		return stmt.UnknownEffects
-	}
-	return traitsOfKind(statement)
-}
-
-// relayAnswer passes on a message that no flight was waiting for.
+// relayAnswer passes on a message that no batch was waiting for.
 func (s *Session) relayAnswer(m wire.Message) {
 	s.out.ready = append(s.out.ready, m...)
 	switch m.Type() {
@@ -126,21 +103,21 @@ func (s *Session) relayAnswer(m wire.Message) {
 		s.inbox.setCopy(copyRelayed)
 	case wire.ErrorResponse:
 		s.inbox.setCopy(copyClosed)
-		if e, err := wire.DecodeError(m); err == nil && isFatal(e) {
+		if e, err := wire.DecodeError(m); err == nil && pgerr.IsFatal(e) {
 			s.abort(e)
 		}
 	case wire.ReadyForQuery:
-		s.link.status = m.Status()
+		s.server.Status = m.Status()
 		if s.relay.unanswered--; s.relay.unanswered <= 0 {
 			s.inbox.setCopy(copyClosed)
 		}
 		if s.relay.changedSchema {
-			s.db.schema.Invalidate(true)
+			s.db.Schema.Invalidate(true)
 		}
 		if s.relay.changedScope {
-			s.scope = nil
+			s.planner.ForgetScope()
 		}
-		if s.link.status == wire.Idle && s.relay.unanswered <= 0 && !s.relay.unsynced {
+		if s.server.Status == wire.Idle && s.relay.unanswered <= 0 && !s.relay.unsynced {
 			s.relay = relay{}
 		}
 	}

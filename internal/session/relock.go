@@ -1,40 +1,39 @@
-package engine
+package session
 
 import (
+	"github.com/unskew/unskew/internal/backend"
+	"github.com/unskew/unskew/internal/replay"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/telemetry"
+	"github.com/unskew/unskew/internal/txn"
 )
 
-// carry moves a transaction's snapshot past its leading advisory locks. The
+// relock moves a transaction's snapshot past its leading advisory locks. The
 // statement that waits for a lock has taken the snapshot already, and so would
 // miss what the previous holder committed. The session holds the locks while the
 // transaction starts again, and then hands them back to it.
-type carry struct {
+type relock struct {
 	// due is set when the statement just run may have taken such a lock.
 	due bool
-	// chained is set while the server is still in the run before, so that a
-	// pooler cannot give the connection to someone else.
-	chained bool
 	// held lists the locks that the session holds, as JSON.
 	held []byte
 }
 
-// maxCarriedCommands bounds the work, as each lock repeats all the commands before it.
-const maxCarriedCommands = 48
+// maxRelockedCommands bounds the work, as each lock repeats all the commands before it.
+const maxRelockedCommands = 48
 
-func (s *Session) leadsWithLock(c *command) bool {
-	tx := s.tx
-	if !c.traits.Has(stmt.ExplicitLocks) || s.next-tx.first > maxCarriedCommands {
+func (s *Session) leadsWithLock(c *replay.Command) bool {
+	if !c.Traits.Has(stmt.ExplicitLocks) || len(s.log.Earlier()) > maxRelockedCommands {
 		return false
 	}
-	for _, before := range s.work[tx.first:s.next] {
+	for _, before := range s.log.Earlier() {
 		// It would run again unchecked, and nextval, for one, would give another value.
-		if before.ran && before.plan != nil && !before.traits.Has(stmt.ExplicitLocks|stmt.ChangesScope) {
+		if before.Ran && before.Plan != nil && !before.Traits.Has(stmt.ExplicitLocks|stmt.ChangesScope) {
 			return false
 		}
 	}
-	return c.plan != nil && !c.carried && !tx.unrepeatable && !s.out.partlySeen &&
-		!tx.traits.Has(needsProtection) && !tx.footprint.InSavepoint()
+	return c.Plan != nil && !c.Relocked && !s.log.Unrepeatable && !s.log.PartlySeen &&
+		!s.tx.Traits.Has(needsProtection) && !s.tx.Footprint.InSavepoint()
 }
 
 // eachLock calls one of four advisory lock functions on the lock l.
@@ -58,32 +57,28 @@ var (
 	dropLocksSQL     = "SELECT " + eachLock("pg_advisory_unlock") + heldLocksSQL
 )
 
-func (s *Session) carryLocks() error {
-	tx := s.tx
-	tx.carry.due = false
-	row, err := s.ask(holdLocksSQL)
+func (s *Session) relock() error {
+	s.current.relock.due = false
+	row, err := s.server.Ask(holdLocksSQL)
 	if err != nil || len(row) == 0 || row[0] == nil {
 		return err
 	}
-	for i := tx.first; i < s.next; i++ {
-		s.work[i].carried = true
+	for i := s.log.First; i < s.log.Next; i++ {
+		s.log.Commands[i].Relocked = true
 	}
-	tx.carry.held, tx.carry.chained = row[0], true
-	tx.tally.cause = telemetry.Housekeeping
-	s.endRun(false)
-	s.rewind()
-	return nil
+	s.current.relock.held, s.tx.Tally.Cause = row[0], telemetry.Housekeeping
+	return s.on(txn.NewSnapshot)
 }
 
-func (s *Session) addCarriedLocks() {
-	if held := s.tx.carry.held; held != nil {
-		s.flight.addOwn(handingBack, handBackLocksSQL, stmt.Datum{Bytes: held})
+func (s *Session) addRelock() {
+	if held := s.current.relock.held; held != nil {
+		s.server.Add(backend.Statement{SQL: handBackLocksSQL, Args: []stmt.Datum{{Bytes: held}}, Done: func([]byte) { s.current.relock.held = nil }})
 	}
 }
 
-func (s *Session) dropCarriedLocks() {
-	if held := s.tx.carry.held; held != nil {
-		s.flight.addOwn(asking, dropLocksSQL, stmt.Datum{Bytes: held})
+func (s *Session) dropRelock() {
+	if held := s.current.relock.held; held != nil {
+		s.server.Add(backend.Statement{SQL: dropLocksSQL, Args: []stmt.Datum{{Bytes: held}}, Prepare: backend.Never})
 	}
-	s.tx.carry = carry{}
+	s.current.relock = relock{}
 }

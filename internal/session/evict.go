@@ -1,4 +1,4 @@
-package engine
+package session
 
 import (
 	"context"
@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/internal/control"
+	"github.com/unskew/unskew/internal/txn"
 )
 
 const (
@@ -16,34 +17,34 @@ const (
 	evictionPause = 100 * time.Millisecond
 )
 
-var errEvicted = newConflict("a wait by another transaction for locks that unskew took for this one")
+var errEvicted = txn.NewRestart("a wait by another transaction for locks that unskew took for this one")
 
-// boundHold ends the run if the locks taken for its sake keep someone waiting for
+// limitHold ends the run if the locks taken for its sake keep someone waiting for
 // too long. Its goroutine may be the one that waits, on a second connection,
 // which is a deadlock that the server cannot see.
-func (s *Session) boundHold() {
-	if s.server.pooled {
+func (s *Session) limitHold() {
+	if s.server.Pooled {
 		return // its server process is not known
 	}
-	db, released := s.db, make(chan struct{})
-	s.tx.released = released
-	pause := minHold + 4*s.tx.lessons.duration
+	db, ended := s.db, make(chan struct{})
+	s.run.ended = ended
+	pause := minHold + 4*s.tx.Hints.Duration
 	go func() {
 		for ; ; pause = evictionPause {
 			select {
-			case <-released:
+			case <-ended:
 				return
 			case <-time.After(pause):
 			}
-			if db.blocksOthers(s.pid) && s.evict(released) {
+			if blocksOthers(db.Control, s.server.PID) && s.evict(ended) {
 				return
 			}
 		}
 	}()
 }
 
-func (db *database) blocksOthers(pid uint32) (blocks bool) {
-	_ = db.control.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
+func blocksOthers(conn *control.Conn, pid uint32) (blocks bool) {
+	_ = conn.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
 		waiter, err := control.Value(ctx, pg, fmt.Sprintf(
 			"SELECT pid FROM pg_catalog.pg_locks WHERE NOT granted AND %d = ANY (pg_catalog.pg_blocking_pids(pid)) LIMIT 1", pid))
 		blocks = waiter != ""
@@ -53,27 +54,24 @@ func (db *database) blocksOthers(pid uint32) (blocks bool) {
 }
 
 // evict reports false if the session is at work, and so not waiting for anyone else.
-func (s *Session) evict(released chan struct{}) bool {
+func (s *Session) evict(ended chan struct{}) bool {
 	if !s.running.TryLock() {
 		return false
 	}
 	defer s.leaveRunning()
-	holds := func() bool { return s.broken == nil && s.tx != nil && s.tx.released == released }
 	// Rows that the caller has yet to read stand between us and the server.
-	for holds() && s.flight.airborne && !s.flight.copies {
+	for s.run.ended == ended && s.server.Pending() && !s.answer.copying {
 		if err := s.step(); err != nil {
 			s.abort(err)
 		}
 	}
-	if !holds() {
+	if s.run.ended != ended || s.tx.State() == txn.Aborted {
 		return true
 	}
-	if s.flight.airborne {
+	if s.server.Pending() {
 		return false
 	}
-	s.tx.evicted, s.tx.lessons.evicted = true, true
-	s.newFlight().addOwn(asking, "ROLLBACK AND CHAIN")
-	if err := s.exchange(); err != nil {
+	if err := s.on(txn.Evict); err != nil {
 		s.abort(err)
 	}
 	return true

@@ -1,4 +1,4 @@
-package engine
+package session
 
 import (
 	"context"
@@ -113,7 +113,7 @@ func (in *inbox) setCopy(state copyState) {
 	in.copyChanged.Broadcast()
 }
 
-// stopCopy follows an error in a flight that copies, and reports whether its
+// stopCopy follows an error in a batch that copies, and reports whether its
 // Sync is still to be sent. More data waits, as the statement may run again.
 func (in *inbox) stopCopy() bool {
 	in.mu.Lock()
@@ -141,17 +141,19 @@ func (s *Session) collect() bool {
 		in.listening = true
 		return false
 	}
-	s.trimWork()
+	if open := s.inTransaction(); (!open || len(s.out.held) == 0) && s.log.Trim(open, len(s.arena), s.engine.Config.ReplayLimit) {
+		s.arena = wire.Reuse(s.arena)
+	}
 	start := len(s.arena)
 	s.arena = append(s.arena, in.bytes...)
 	s.requests, s.ctx = s.arena[start:], in.ctx
-	in.bytes, in.ctx = reuse(in.bytes), nil
+	in.bytes, in.ctx = wire.Reuse(in.bytes), nil
 	return true
 }
 
-// listen passes on the next message that the engine did not ask for.
+// listen passes on the next message that unskew did not ask for.
 func (s *Session) listen() error {
-	m, err := s.link.reader.Next()
+	m, err := s.server.Reader.Next()
 	in := &s.inbox
 	in.mu.Lock()
 	interrupted := in.interrupted
@@ -187,9 +189,12 @@ func (s *Session) SetReadDeadline(t time.Time) error {
 	return s.Conn.SetReadDeadline(t)
 }
 
-// interruption returns the error with which a wait must end, if the caller has
+// Context implements backend.Client.
+func (s *Session) Context() context.Context { return s.ctx }
+
+// Interruption returns the error with which a wait must end, if the caller has
 // given up. pgx turns a timeout into the context's own error.
-func (s *Session) interruption() error {
+func (s *Session) Interruption() error {
 	s.inbox.mu.Lock()
 	deadline := s.inbox.readDeadline
 	s.inbox.mu.Unlock()
@@ -197,39 +202,4 @@ func (s *Session) interruption() error {
 		return os.ErrDeadlineExceeded
 	}
 	return nil
-}
-
-func (s *Session) sleep(d time.Duration) error {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-	case <-s.ctx.Done():
-	}
-	return s.interruption()
-}
-
-// await runs work that ignores contexts, and waits for it while controlContext lasts.
-func (s *Session) await(work func()) error {
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		work()
-	}()
-	ctx, cancel := s.controlContext()
-	defer cancel()
-	select {
-	case <-done:
-	case <-ctx.Done():
-	}
-	return s.interruption()
-}
-
-// reuse empties a buffer, and drops it if one large request made it grow.
-func reuse[T any](buffer []T) []T {
-	const keep = 16 << 10
-	if cap(buffer) > keep {
-		return nil
-	}
-	return buffer[:0]
 }
