@@ -2,7 +2,6 @@ package driver
 
 import (
 	"context"
-	sqldriver "database/sql/driver"
 	"runtime"
 	"slices"
 	"sync"
@@ -124,17 +123,15 @@ func (c *trackedConn) closeIfIdle() bool {
 	return closing
 }
 
-// markInUse is called when database/sql takes a connection from its pool.
-func markInUse(_ context.Context, conn *pgx.Conn) error {
-	c := trackedConnOf(conn)
+// markInUse is called when database/sql takes a connection from its pool. It
+// reports false if that has given up its place.
+func (c *trackedConn) markInUse(borrower stack) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.state == closed {
-		return sqldriver.ErrBadConn
+	if c.state != closed {
+		c.state, c.borrower = inUse, borrower
 	}
-	c.state = inUse
-	c.borrower.capture()
-	return nil
+	return c.state != closed
 }
 
 // finished is called when a statement has ended outside a transaction.

@@ -19,6 +19,7 @@ import (
 	"database/sql"
 	sqldriver "database/sql/driver"
 	"errors"
+	"reflect"
 	"strings"
 	"sync/atomic"
 
@@ -110,6 +111,30 @@ func (c *connector) Connect(ctx context.Context) (conn sqldriver.Conn, err error
 	return conn, err
 }
 
+// reset is called when database/sql takes a connection from its pool. One that has
+// given up its place is opened again: a request that is refused three times fails.
+func (c *connector) reset(ctx context.Context, conn *pgx.Conn) error {
+	var borrower stack
+	if borrower.capture(); trackedConnOf(conn).markInUse(borrower) {
+		return nil
+	}
+	err := c.conns.admit(ctx, borrower, func() error {
+		pg, err := pgconn.ConnectConfig(ctx, &conn.Config().Config)
+		if err != nil {
+			return err
+		}
+		reflect.ValueOf(conn.PgConn()).Elem().Set(reflect.ValueOf(pg).Elem())
+		if err = c.attach(ctx, conn); err == nil {
+			c.conns.add(conn, borrower)
+		}
+		return err
+	})
+	if err != nil || conn.DeallocateAll(ctx) != nil {
+		return sqldriver.ErrBadConn // database/sql disregards any other
+	}
+	return nil
+}
+
 func (c *connector) connect(ctx context.Context) (sqldriver.Conn, error) {
 	config, err := c.source()
 	if err != nil {
@@ -122,7 +147,7 @@ func (c *connector) connect(ctx context.Context) (sqldriver.Conn, error) {
 		config.Tracer = multitracer.New(config.Tracer, contextTracer{})
 	}
 	connect := func() (sqldriver.Conn, error) {
-		return stdlib.GetConnector(*config, stdlib.OptionAfterConnect(c.attach), stdlib.OptionResetSession(markInUse)).Connect(ctx)
+		return stdlib.GetConnector(*config, stdlib.OptionAfterConnect(c.attach), stdlib.OptionResetSession(c.reset)).Connect(ctx)
 	}
 	if config.DefaultQueryExecMode != pgx.QueryExecModeCacheStatement || config.DescriptionCacheCapacity <= 0 ||
 		strings.Contains(config.ConnString(), "default_query_exec_mode") {
