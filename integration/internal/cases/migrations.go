@@ -43,6 +43,7 @@ func unseenWork() []schedule.Case {
 			a1: countMarks, b1: addMark, a2: turn(uses...), b2: turn(change),
 		}
 	}
+	const dynamic = "CREATE FUNCTION run(sql text, OUT n int8) LANGUAGE plpgsql AS 'BEGIN EXECUTE sql INTO n; END';"
 	const mapping = "ALTER TEXT SEARCH CONFIGURATION words ALTER MAPPING FOR asciiword WITH "
 	return duels(
 		duel{
@@ -71,6 +72,17 @@ func unseenWork() []schedule.Case {
 		duel{
 			name: "a sequence's name is computed", restore: "DROP SEQUENCE IF EXISTS tickets", altersTables: true, beyondNative: true,
 			a1: countMarks, b1: addMark, a2: steps(query("SELECT nextval(lower('tickets')) > 0").Caught()), b2: turn("CREATE SEQUENCE tickets"),
+		},
+		redefinition("dynamic SQL reads a view that is replaced", dynamic, "CREATE OR REPLACE VIEW price AS SELECT 1 n",
+			"CREATE OR REPLACE VIEW price AS SELECT 2 n", "SELECT run('SELECT n FROM price')"),
+		duel{
+			name: "dynamic SQL reads a truncated table, and lets go of it", schema: dynamic + edits, seed: "INSERT INTO edits VALUES (1)",
+			altersTables: true, beyondNative: true, a1: countMarks, b1: addMark, b2: turn("TRUNCATE edits"),
+			a2: turn("SAVEPOINT a", "SELECT run('SELECT count(*) FROM edits')", "ROLLBACK TO a"),
+		},
+		duel{
+			name: "a new table is locked", restore: "DROP TABLE IF EXISTS archive", altersTables: true, beyondNative: true,
+			a1: countMarks, b1: addMark, a2: steps(exec("LOCK TABLE archive").Caught()), b2: turn("CREATE TABLE archive ()"),
 		},
 		redefinition("a text search configuration changes", "CREATE TEXT SEARCH CONFIGURATION words (COPY = english)",
 			mapping+"english_stem", mapping+"simple", "SELECT to_tsvector('words', 'cats')::text"),
