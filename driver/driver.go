@@ -22,6 +22,7 @@ import (
 	"reflect"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/multitracer"
@@ -111,6 +112,11 @@ func (c *connector) Connect(ctx context.Context) (conn sqldriver.Conn, err error
 	return conn, err
 }
 
+// shouldPing is pgx's rule, but leaves a connection that has given up its place to reset.
+func shouldPing(_ context.Context, p stdlib.ShouldPingParams) bool {
+	return p.IdleDuration > time.Second && trackedConnOf(p.Conn).markInUse(stack{})
+}
+
 // reset is called when database/sql takes a connection from its pool. One that has
 // given up its place is opened again: a request that is refused three times fails.
 func (c *connector) reset(ctx context.Context, conn *pgx.Conn) error {
@@ -147,7 +153,8 @@ func (c *connector) connect(ctx context.Context) (sqldriver.Conn, error) {
 		config.Tracer = multitracer.New(config.Tracer, contextTracer{})
 	}
 	connect := func() (sqldriver.Conn, error) {
-		return stdlib.GetConnector(*config, stdlib.OptionAfterConnect(c.attach), stdlib.OptionResetSession(c.reset)).Connect(ctx)
+		return stdlib.GetConnector(*config, stdlib.OptionAfterConnect(c.attach),
+			stdlib.OptionShouldPing(shouldPing), stdlib.OptionResetSession(c.reset)).Connect(ctx)
 	}
 	if config.DefaultQueryExecMode != pgx.QueryExecModeCacheStatement || config.DescriptionCacheCapacity <= 0 ||
 		strings.Contains(config.ConnString(), "default_query_exec_mode") {
