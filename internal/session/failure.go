@@ -36,8 +36,8 @@ func (s *Session) fail(err error) error {
 	setback, failure := &txn.Setback{Err: e}, txn.Failure{Replaying: s.log.Replaying()}
 	if s.inTransaction() && !s.tx.HasFailed() {
 		call, _ := err.(*backend.CallError)
-		inHand, known := call != nil && s.tx.State() != txn.Certifying, false
-		if setback, known = err.(*txn.Setback); !known {
+		inHand := call != nil && s.tx.State() != txn.Certifying
+		if setback, _ = err.(*txn.Setback); setback == nil {
 			setback, failure.Local = s.classify(e, call, inHand)
 		}
 		s.assess(setback, inHand, &failure)
