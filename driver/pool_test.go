@@ -173,6 +173,19 @@ func TestPoolKeepsItsHooksTracerAndTypes(t *testing.T) {
 	}
 }
 
+func TestACommitThatFailsAfterACopyLeavesTheConnectionInStep(t *testing.T) {
+	f := newFixture(t, doctorsSchema+";CREATE TABLE shifts (doctor text REFERENCES doctors (name) INITIALLY DEFERRED)")
+	pool, raw := f.pool(func(c *pgxpool.Config) { c.MaxConns = 1 })
+	tx, err := pool.Begin(t.Context())
+	f.must(err)
+	f.must(second(tx.CopyFrom(t.Context(), pgx.Identifier{"shifts"}, []string{"doctor"}, pgx.CopyFromRows([][]any{{"nobody"}}))))
+	f.wantCode(tx.Commit(t.Context()), "23503")
+	f.must(second(pool.Exec(t.Context(), countOnCall)))
+	if made := raw.Stat().NewConnsCount(); made != 1 {
+		t.Errorf("the pool made %d connections", made)
+	}
+}
+
 func TestPoolCopiesAndRecoversFromAFailedCopy(t *testing.T) {
 	f := newFixture(t, doctorsSchema)
 	pool, raw := f.pool(func(c *pgxpool.Config) { c.MaxConns = 1 })

@@ -7,11 +7,11 @@
 //     and in process mode in the same process. Package presence sees to that.
 //  2. The server runs it at the isolation level in its [Rules], and a run that was
 //     READ ONLY at its snapshot writes nothing. Otherwise it does not commit.
-//  3. The methods of [Run] are called in the order in which they are listed, at the
-//     times that they state. Package txn sees to that.
+//  3. The methods of [Run] are called at the times that they state. Package txn sees to that.
 //  4. By Certify, the transaction's footprint covers every row that it has read,
 //     written or had a constraint check, even in statements that failed or were undone.
 //     With [txn.Enforced], it does not commit if the definitions behind that have changed.
+//     Unless it changes some, it also has a read of all the definitions.
 package mode
 
 import (
@@ -32,6 +32,9 @@ type Rules struct {
 	// Begin is the statement that begins a run.
 	Begin      string
 	Footprints txn.FootprintUse
+	// Fence is the query that takes the snapshot, for a mode outside promise 1. The
+	// others get one that fails unless that promise holds.
+	Fence string
 }
 
 // The values of Rules.Begin.
@@ -48,29 +51,41 @@ type Run interface {
 	// first is the first statement, or nil if that is not known. A run that takes
 	// no snapshot has read and written nothing, and hears only of its End.
 	BeforeSnapshot(first Statement) error
-	// AfterFence is called when the batch has the statement that takes it.
-	AfterFence() error
-	// SnapshotTaken is called when the server has answered that statement.
+	// SnapshotQueued is called when the fence has joined the batch.
+	SnapshotQueued() error
+	// SnapshotTaken is called when the server has answered the fence.
 	SnapshotTaken()
-	// BeforeStatement is called just before s joins the batch.
+	// BeforeStatement is called just before s joins the batch, so a lock added here comes first.
 	BeforeStatement(s Statement) error
 	// AfterStatement may change the footprint of one execution of s, before that joins
-	// the transaction's. If it refuses, the statement does not complete.
+	// the transaction's. If it refuses, the statement does not complete. An autocommit
+	// query that changes nothing is sent with its COMMIT: for it, this and AddChecks
+	// come before it is sent, and Certify before the caller sees a row.
 	AfterStatement(s Statement, f *conflict.Footprint, outcome stmt.Outcome) error
-	// Certify is called before COMMIT is sent. An autocommit query that changes nothing is
-	// the exception: its COMMIT goes with it, and Certify comes before the caller sees a row.
+	// Certify is called when the footprint is complete, before COMMIT is sent.
 	Certify() error
 	// AddChecks adds to the batch what the server must pass just before COMMIT.
 	AddChecks() error
-	// AroundCommit must call commit, unless it refuses. It is not called for such a query.
+	// AroundCommit must call commit, unless it refuses. If that succeeds, it has called End.
 	AroundCommit(commit func() error) error
-	// End is called once, possibly on another goroutine. If committed is false, the
-	// run has not committed and never will. If it is true, the server has ended the
-	// run, and either committed it or left no word.
-	End(committed bool)
+	// End is called once, possibly on another goroutine.
+	End(Outcome)
 
 	Hindsight
 }
+
+// Outcome is how a run has ended.
+type Outcome uint8
+
+const (
+	// Aborted has made no change, and never will.
+	Aborted Outcome = iota
+	// Committed is the server's word.
+	Committed
+	// Unknown is for a COMMIT that got no answer. Under promise 1 and with no pooler,
+	// it is reported only once the server has ended the transaction one way or the other.
+	Unknown
+)
 
 // Hindsight is what a mode can tell of a run's conflicts. It decides which error
 // is reported, and when, but never whether the run commits.
@@ -110,14 +125,14 @@ type Plain struct{}
 
 func (Plain) Rules() Rules                                                      { return Rules{Begin: RepeatableRead} }
 func (Plain) BeforeSnapshot(Statement) error                                    { return nil }
-func (Plain) AfterFence() error                                                 { return nil }
+func (Plain) SnapshotQueued() error                                             { return nil }
 func (Plain) SnapshotTaken()                                                    {}
 func (Plain) BeforeStatement(Statement) error                                   { return nil }
 func (Plain) AfterStatement(Statement, *conflict.Footprint, stmt.Outcome) error { return nil }
 func (Plain) Certify() error                                                    { return nil }
 func (Plain) AddChecks() error                                                  { return nil }
 func (Plain) AroundCommit(commit func() error) error                            { return commit() }
-func (Plain) End(bool)                                                          {}
+func (Plain) End(Outcome)                                                       {}
 func (Plain) Overwritten(conflict.Footprint) []conflict.Edge                    { return nil }
 func (Plain) Guards() func([]conflict.Access) rowlock.Rows                      { return nil }
 func (Plain) Collided(*pgconn.PgError, []conflict.Access, bool) bool            { return false }

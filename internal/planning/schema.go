@@ -123,8 +123,8 @@ func (p *Planner) ChangesCatalog() bool {
 	return p.tx.Traits.Has(stmt.ChangesSchema|stmt.ChangesStorage) || p.use.dynamic
 }
 
-// PeekAsRun is Peek with the run's own changes. It is nil if those are not known.
-func (p *Planner) PeekAsRun() *catalog.Snapshot {
+// PeekOwnCatalog is Peek with the run's own changes. It is nil if those are not known.
+func (p *Planner) PeekOwnCatalog() *catalog.Snapshot {
 	switch {
 	case p.use.private != nil:
 		return p.use.private.Peek(p.role)
@@ -137,8 +137,8 @@ func (p *Planner) PeekAsRun() *catalog.Snapshot {
 // Bases yields the definitions behind the run's plans.
 func (p *Planner) Bases() iter.Seq[*catalog.Basis] { return maps.Keys(p.bases) }
 
-// Check fails the run if any of them has changed.
-func (p *Planner) Check() error {
+// CheckDefinitions fails the run if any of them has changed.
+func (p *Planner) CheckDefinitions() error {
 	if p.tx.Footprints != txn.Enforced || p.schemaHeld() {
 		return nil
 	}

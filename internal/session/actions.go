@@ -69,7 +69,7 @@ func (s *Session) perform(action txn.Action, c *replay.Command) error {
 		}
 		return s.on(txn.Certified)
 	case txn.CheckSchema:
-		return s.planner.Check()
+		return s.planner.CheckDefinitions()
 	case txn.SendRollback:
 		return s.sendRollback()
 	case txn.DeferRollback:
@@ -118,10 +118,6 @@ func (s *Session) addBegin() (err error) {
 	return nil
 }
 
-// standbyFence stands in for a term's on a standby. Once that is promoted, its
-// connections could write, with nothing to protect them.
-var standbyFence = pgerr.Assert("pg_catalog.pg_is_in_recovery()", "the standby has been promoted")
-
 // addSnapshot adds what comes before the first statement, which is c if that is known.
 func (s *Session) addSnapshot(c *replay.Command) error {
 	tx, r := &s.tx, &s.run
@@ -132,10 +128,8 @@ func (s *Session) addSnapshot(c *replay.Command) error {
 	s.scheduler.NoteSnapshot()
 	s.planner.NoteSnapshot()
 	s.addRelock()
-	fence := backend.Statement{SQL: "SELECT", Done: func([]byte) { s.run.mode.SnapshotTaken() }, Failed: s.fenceFailed}
+	fence := backend.Statement{SQL: r.mode.Rules().Fence, Done: func([]byte) { s.run.mode.SnapshotTaken() }, Failed: s.fenceFailed}
 	switch {
-	case s.server.Standby:
-		fence.SQL = standbyFence
 	case r.term == nil:
 	case !tx.ReadOnly && (tx.Explicit || c == nil || c.Traits.Has(stmt.Writes) || !s.log.Alone()):
 		fence.SQL, fence.Row = r.term.Fence+r.fenceColumns+stale.SnapshotColumn, s.judge.NoteFence
@@ -145,7 +139,7 @@ func (s *Session) addSnapshot(c *replay.Command) error {
 	if s.server.Add(fence); r.isIn(presence.Process) && s.scheduler.AddUpgrade() {
 		s.limitHold()
 	}
-	return r.mode.AfterFence()
+	return r.mode.SnapshotQueued()
 }
 
 func (s *Session) fenceFailed(e *pgconn.PgError) error {
@@ -170,10 +164,14 @@ func (s *Session) certify() error {
 			return err
 		}
 	}
-	if err := s.planner.Check(); err != nil {
+	if err := s.planner.CheckDefinitions(); err != nil {
 		return err
 	}
-	return s.run.mode.Certify()
+	if err := s.run.mode.Certify(); err != nil || !s.planner.ChangesCatalog() {
+		return err
+	}
+	// No footprint stands between two schema changes, and another may have committed meanwhile.
+	return s.planner.CheckDefinitions()
 }
 
 func (s *Session) certifyCommit() error {

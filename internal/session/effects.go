@@ -25,7 +25,7 @@ func (s *Session) noteSucceeded(c *replay.Command, outcome stmt.Outcome) error {
 		s.tx.Footprint.Release(name)
 	case stmt.RollbackTo:
 		s.tx.Footprint.RollBackTo(name)
-		s.tx.ProbesEscaped = true
+		s.tx.ChecksMayBeUndone = true
 		s.noteRecovery()
 		if s.tx.Traits.Has(stmt.ScopeChanges) {
 			s.planner.ForgetScope()
@@ -87,7 +87,7 @@ func (s *Session) record(c *replay.Command, outcome stmt.Outcome) error {
 	}
 	f := s.planner.Scratch()
 	s.planner.AddFootprint(f, c, outcome)
-	s.tx.ProbesEscaped = s.tx.ProbesEscaped || !outcome.Succeeded || c.Traits.Has(stmt.CatchesErrors)
+	s.tx.ChecksMayBeUndone = s.tx.ChecksMayBeUndone || !outcome.Succeeded || c.Traits.Has(stmt.CatchesErrors)
 	refusal := s.run.mode.AfterStatement(s.forMode(c), f, outcome)
 	s.tx.Footprint.Add(*f)
 	return refusal

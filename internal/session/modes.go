@@ -15,6 +15,7 @@ import (
 	"github.com/unskew/unskew/internal/mode/native"
 	"github.com/unskew/unskew/internal/mode/observe"
 	"github.com/unskew/unskew/internal/mode/process"
+	"github.com/unskew/unskew/internal/mode/standby"
 	"github.com/unskew/unskew/internal/pgerr"
 	"github.com/unskew/unskew/internal/planning"
 	"github.com/unskew/unskew/internal/presence"
@@ -29,7 +30,7 @@ func (s *Session) startMode() (mode.Run, error) {
 	db := s.db
 	switch {
 	case s.server.Standby:
-		return mode.Plain{}, nil
+		return standby.Run{}, nil
 	case s.engine.Config.Observe:
 		return observe.Start(db.Auditor, &s.tx, s.reportFinding), nil
 	}

@@ -50,6 +50,7 @@ func (s *Session) receive() error {
 		}
 	}
 	spun := s.answer.watch.Stop()
+	s.answer.copying = false
 	err := s.server.Finish()
 	switch e, ofCaller := err.(*backend.CallError); {
 	case ofCaller && spun && e.Code == pgerr.Canceled:

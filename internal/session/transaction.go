@@ -130,12 +130,16 @@ func (s *Session) endRun(how txn.Action) {
 	r, db, changedScope := s.run, s.db, s.tx.Traits.Has(stmt.ScopeChanges)
 	if r.mode != nil {
 		s.count(how)
-		if how == txn.Settle && r.term != nil && !s.server.Pooled {
+		switch {
+		case how == txn.Settle && r.term != nil && !s.server.Pooled:
 			stranded := r
-			s.engine.Settle(s.server.Info, r.term, func() { stranded.finish(db, true, changedScope) })
-		} else {
-			// Modes that work behind a pooler do not need to know how a lost COMMIT ended.
-			r.finish(db, how == txn.EndCommitted, changedScope)
+			s.engine.Settle(s.server.Info, r.term, func() { stranded.finish(db, mode.Unknown, changedScope) })
+		case how == txn.Settle:
+			r.finish(db, mode.Unknown, changedScope)
+		case how == txn.EndCommitted:
+			r.finish(db, mode.Committed, changedScope)
+		default:
+			r.finish(db, mode.Aborted, changedScope)
 		}
 	}
 	outcome := queue.Failed
@@ -152,11 +156,11 @@ func (s *Session) endRun(how txn.Action) {
 	s.run, s.tx.Run = run{}, txn.Run{Explicit: s.tx.Explicit}
 }
 
-func (r *run) finish(db *engine.Database, committed, changedScope bool) {
+func (r *run) finish(db *engine.Database, outcome mode.Outcome, changedScope bool) {
 	if r.changing {
 		db.Schema.EndChange(changedScope)
 	}
-	if r.mode.End(committed); r.term != nil {
+	if r.mode.End(outcome); r.term != nil {
 		r.term.Leave(r.counted)
 	}
 }

@@ -33,9 +33,9 @@ type Run struct {
 	Traits     stmt.Traits
 	Footprint  footprint.Transaction
 	Footprints FootprintUse
-	// ProbesEscaped is set once a constraint check may have failed, or lost its
+	// ChecksMayBeUndone is set once a constraint check may have failed, or lost its
 	// locks, without ending the transaction.
-	ProbesEscaped bool
+	ChecksMayBeUndone bool
 	// Tally is filled in along the way, for the metrics.
 	Tally telemetry.Run
 }
@@ -52,8 +52,8 @@ const (
 	Enforced
 )
 
-// Judged returns the whole footprint, for a certifier.
-func (r *Run) Judged() conflict.Footprint {
+// ToCertify returns the whole footprint, for a certifier.
+func (r *Run) ToCertify() conflict.Footprint {
 	if r.ReadOnly {
 		return footprint.WithoutWrites(r.Footprint.Whole())
 	}

@@ -93,11 +93,11 @@ func ErrorReply(err error) Reply {
 	switch {
 	case err == nil:
 		return Reply{}
-	case errors.Is(err, pgx.ErrTxCommitRollback):
-		return Reply{Error: err.Error(), Code: "25P02"}
 	case errors.As(err, &server):
 		lost := server.Severity != "ERROR" || server.Code == "40003" || strings.HasPrefix(server.Code, "08")
 		return Reply{Error: err.Error(), Code: server.Code, Lost: lost}
+	case errors.Is(err, pgx.ErrTxCommitRollback):
+		return Reply{Error: err.Error(), Code: "25P02"}
 	}
 	return Reply{Error: err.Error(), Lost: true}
 }

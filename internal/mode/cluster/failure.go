@@ -19,7 +19,7 @@ import (
 	"github.com/unskew/unskew/internal/txn"
 )
 
-// The checks have failed the run by now. What follows only says why.
+// The checks have failed the run by now. What follows says why, and prepares for the next.
 
 func isLost(e *pgconn.PgError) bool { return pgerr.IsConflict(e) || e.Code == pgerr.LockNotAvailable }
 
@@ -68,7 +68,7 @@ func (r *run) guardsFailed(e *pgconn.PgError, ofGuards bool) error {
 		stale := cmp.Or(r.layout, r.Store.Layout())
 		_ = r.Server.Await(func() {
 			if err := r.Store.Reload(stale); err != nil && !errors.Is(err, guard.ErrLocked) {
-				r.lapse()
+				r.leaveMode()
 			}
 		})
 		return txn.NewRestart("a change to the layout of the guards")

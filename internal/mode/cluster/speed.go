@@ -31,31 +31,6 @@ func (r *run) hints() hints {
 	return h
 }
 
-func (r *run) BeforeSnapshot(first mode.Statement) error {
-	tx := r.Tx
-	if tx.ReadOnly {
-		return nil
-	}
-	r.mayWrite = tx.Explicit || first == nil || first.Traits().Has(stmt.Writes)
-	if first != nil && first.Plan() != nil && tx.Explicit {
-		if err := r.armFor(first); err != nil {
-			return err
-		}
-	}
-	if r.starves() {
-		return r.excludeWriters()
-	}
-	return nil
-}
-
-// AfterFence reads the epoch if it may have changed, which spares a commit that would fail for that.
-func (r *run) AfterFence() error {
-	if r.mayWrite && r.Store.InDoubt(r.busy) {
-		r.addEpochQuery()
-	}
-	return nil
-}
-
 // catchUp loads the layout if the snapshot has shown another epoch.
 func (r *run) catchUp() error {
 	if known := r.Store.Layout(); r.epoch == 0 || known != nil && known.Epoch() == r.epoch {

@@ -20,7 +20,7 @@ type run struct {
 }
 
 func (r *run) Rules() mode.Rules {
-	return mode.Rules{Begin: mode.RepeatableRead, Footprints: txn.Observed}
+	return mode.Rules{Begin: mode.RepeatableRead, Footprints: txn.Observed, Fence: "SELECT"}
 }
 
 func (r *run) BeforeSnapshot(mode.Statement) error {
@@ -31,16 +31,16 @@ func (r *run) BeforeSnapshot(mode.Statement) error {
 func (r *run) SnapshotTaken() { r.auditor.SnapshotTaken(r.entry) }
 
 func (r *run) Certify() error {
-	for _, found := range r.auditor.Admit(r.entry, r.tx.Judged()) {
+	for _, found := range r.auditor.Admit(r.entry, r.tx.ToCertify()) {
 		r.report(found)
 	}
 	return nil
 }
 
-func (r *run) End(committed bool) {
+func (r *run) End(outcome mode.Outcome) {
 	switch {
 	case r.entry == nil:
-	case committed:
+	case outcome != mode.Aborted:
 		r.auditor.Committed(r.entry)
 	default:
 		r.auditor.Aborted(r.entry)

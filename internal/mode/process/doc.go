@@ -4,27 +4,29 @@
 // # Why it is safe
 //
 // Package conflict proves that the transactions which its certifier accepts are
-// strictly serializable, on four conditions. Each follows from a promise of the
-// session's, listed in package mode.
+// strictly serializable, on four conditions. The session promises each to every mode.
 //
 //   - They run under snapshot isolation. That is PostgreSQL's REPEATABLE READ: one
-//     snapshot, and of two concurrent writers of a row only one commits (promise 2).
-//   - The certifier hears of them all. There is one for each database, and no other
-//     process or mode has transactions meanwhile (promise 1).
+//     snapshot, and of two concurrent writers of a row only one commits. The session
+//     begins each run at that level, and none commits that has left it.
+//   - The certifier hears of them all. There is one for each database, and a run's
+//     first query, its fence, fails unless this process has the database to itself.
 //   - Each snapshot is taken between Begin and SnapshotTaken, and each commit lands
-//     between Certify and Committed. Those are called from BeforeSnapshot,
-//     SnapshotTaken, Certify and End (promise 3). A run that may or may not have
-//     committed is reported as committed, which can only add refusals. A query that
-//     sends COMMIT early has written nothing, so its commit has no instant that matters.
-//   - Footprints are not too narrow (promise 4).
+//     between Certify and Committed. The session calls BeforeSnapshot, SnapshotTaken,
+//     Certify and End at those times. If COMMIT gets no answer, End waits until the
+//     server has ended the run. Calling that committed can only add refusals. A query
+//     that is sent with its COMMIT has written nothing, so only its snapshot matters.
+//   - Footprints are not too narrow, under definitions that hold until Certify.
 //
-// This package departs from asking the certifier once in three places.
+// This package goes beyond asking the certifier in three places.
 //
 // # Changes to the schema
 //
-// Every footprint reads the definitions, which DDL writes, except DDL's own: or any
-// two migrations would conflict. So DDL is refused if anything that it read has been
-// overwritten. No rw edge then leaves it for an earlier committer, so it is no Pivot.
+// Every footprint reads all the definitions, which DDL writes, except DDL's own: or
+// any two migrations would conflict. In its place, DDL's reads count as probes, so no
+// write to them lands between its snapshot and its commit. The definitions that it
+// used still hold as well. So it is as if it ran at the instant of its commit, where
+// it misses no one, and the read that was left out could have made no rw edge.
 //
 // # Keys drawn from a sequence
 //

@@ -39,7 +39,7 @@ func (r *run) BeforeSnapshot(mode.Statement) error {
 	return nil
 }
 
-func (r *run) AfterFence() error {
+func (r *run) SnapshotQueued() error {
 	if r.tx.ReadOnly && r.tx.Modes.Deferrable == stmt.On {
 		return r.awaitSafeSnapshot()
 	}
@@ -70,23 +70,36 @@ func (r *run) Certify() error {
 	if r.entry == nil {
 		return nil
 	}
-	f := r.tx.Judged()
-	changedReads := func() []conflict.Edge { return r.Overwritten(conflict.Footprint{Reads: f.Reads}) }
-	if footprint.Defines(f) {
-		if edges := changedReads(); len(edges) > 0 {
-			return refusal(&conflict.Conflict{Cause: conflict.StaleProbe, Edges: edges[:1]},
-				"a concurrent write to what a change of the schema has read")
-		}
-	}
-	found := r.certifier.Certify(r.entry, f)
-	if found != nil && !r.tx.ProbesEscaped && slices.ContainsFunc(f.Probes, footprint.OfDrawnKey) && len(changedReads()) == 0 {
+	f := r.tx.ToCertify()
+	found := r.certify(f)
+	if found != nil && slices.ContainsFunc(f.Probes, footprint.OfDrawnKey) && r.couldBeginNow(f) {
 		f.Probes = slices.DeleteFunc(slices.Clone(f.Probes), footprint.OfDrawnKey)
-		found = r.certifier.Certify(r.entry, f)
+		found = r.certify(f)
 	}
-	if found != nil {
-		return refusal(found, reasons[telemetry.CauseOf(found)])
+	if found == nil {
+		return nil
 	}
-	return nil
+	cause := telemetry.CauseOf(found)
+	reason := reasons[cause]
+	if found.Cause == conflict.StaleProbe && footprint.Defines(f) {
+		reason = "a concurrent write to what a change of the schema has read"
+	}
+	refusal := txn.NewSetback(txn.Conflict, cause, reason)
+	refusal.Edges = found.Edges
+	return refusal
+}
+
+// certify counts the reads of DDL as probes.
+func (r *run) certify(f conflict.Footprint) *conflict.Conflict {
+	if footprint.Defines(f) {
+		f.Probes = slices.Concat(f.Probes, f.Reads)
+	}
+	return r.certifier.Certify(r.entry, f)
+}
+
+// couldBeginNow reports whether a new snapshot would give the same reads and the same checks.
+func (r *run) couldBeginNow(f conflict.Footprint) bool {
+	return !r.tx.ChecksMayBeUndone && len(r.Overwritten(conflict.Footprint{Reads: f.Reads})) == 0
 }
 
 var reasons = map[telemetry.Cause]string{
@@ -95,16 +108,10 @@ var reasons = map[telemetry.Cause]string{
 	telemetry.WidenedStatement:   "a concurrent write, and a statement that may touch any table",
 }
 
-func refusal(found *conflict.Conflict, reason string) *txn.Setback {
-	s := txn.NewSetback(txn.Conflict, telemetry.CauseOf(found), reason)
-	s.Edges = found.Edges
-	return s
-}
-
-func (r *run) End(committed bool) {
+func (r *run) End(outcome mode.Outcome) {
 	switch {
 	case r.entry == nil:
-	case committed:
+	case outcome != mode.Aborted:
 		r.certifier.Committed(r.entry)
 	default:
 		r.certifier.Aborted(r.entry)
