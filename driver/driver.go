@@ -67,7 +67,7 @@ func NewConnectorFromConfig(config *pgx.ConnConfig, options ...Option) (sqldrive
 	return newConnector(func() (*pgx.ConnConfig, error) { return config.Copy(), nil }, options)
 }
 
-// connector is pgx's own, with the engine put under each connection.
+// connector is pgx's own, with a session put under each connection.
 type connector struct {
 	engine *engine.Engine
 	// source gives the configuration for each new connection.

@@ -80,7 +80,7 @@ func (d *poolDialer) MakeRoom(ctx context.Context) bool {
 }
 
 // lease is a connection taken from the pool. All that is sent on it goes through
-// the engine until it is released.
+// the session until it is released.
 type lease struct {
 	conn    *pgxpool.Conn
 	session *session.Session

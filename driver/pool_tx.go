@@ -7,7 +7,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
-// poolTx shows the engine each call's context. The protection does not depend on
+// poolTx shows the session each call's context. The protection does not depend on
 // it, so Conn and LargeObjects need no wrapping.
 type poolTx struct {
 	pgx.Tx

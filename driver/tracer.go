@@ -8,7 +8,7 @@ import (
 	"github.com/unskew/unskew/internal/session"
 )
 
-// contextTracer is a tracer that shows the engine each call's context, which pgx does
+// contextTracer is a tracer that shows the session each call's context, which pgx does
 // not pass down to the connection.
 type contextTracer struct{}
 

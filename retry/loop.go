@@ -119,7 +119,7 @@ func (r run) inDoubt(record *attempt.Record) bool {
 	if !r.fromCommit || provesRollback(r.err) {
 		return false
 	}
-	// The engine may have seen an answer that the caller stopped waiting for, so
+	// The session may have seen an answer that the caller stopped waiting for, so
 	// its lack of doubt is not enough: something must show that nothing committed.
 	return !record.Tracked() || record.Failure() == nil && !pgconn.SafeToRetry(r.err)
 }

@@ -15,7 +15,7 @@ type Record struct {
 
 	mu      sync.Mutex
 	failure error
-	lessons any
+	hints any
 }
 
 type contextKey struct{}
@@ -31,7 +31,7 @@ func FromContext(ctx context.Context) *Record {
 	return r
 }
 
-// Reset forgets the last run, but not its lessons.
+// Reset forgets the last run, but not its hints.
 func (r *Record) Reset() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -40,24 +40,24 @@ func (r *Record) Reset() {
 	r.inDoubt.Store(false)
 }
 
-// Begin notes that the engine runs this transaction, and returns the lessons
+// Begin notes that a session runs this transaction, and returns the hints
 // that it left after the previous run.
 func (r *Record) Begin() any {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.begun.Store(true)
-	return r.lessons
+	return r.hints
 }
 
-// Tracked reports whether the engine ran the transaction. If not, the handle
+// Tracked reports whether a session ran the transaction. If not, the handle
 // belongs to another driver, and Failure and InDoubt say nothing.
 func (r *Record) Tracked() bool { return r.begun.Load() }
 
-// Teach leaves the engine's lessons for the next run.
-func (r *Record) Teach(lessons any) {
+// LeaveHints leaves the session's hints for the next run.
+func (r *Record) LeaveHints(hints any) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.lessons = lessons
+	r.hints = hints
 }
 
 // Fail notes the error that left the transaction aborted. Later errors, which

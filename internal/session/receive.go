@@ -127,7 +127,7 @@ func (s *Session) Answer(r *backend.Request, m wire.Message) (complete bool, err
 	return complete, err
 }
 
-// hold holds one message of a statement's answer, as the caller would
+// hold keeps one message of a statement's answer, as the caller would
 // have had it from the server. In a replay, the caller already has it.
 func (s *Session) hold(r *backend.Request, c *replay.Command, m wire.Message) {
 	a, held := &s.answer, s.out.held

@@ -106,7 +106,7 @@ func (s *Session) end(event txn.Event) error {
 func (s *Session) noteFailure(cause error) {
 	if record := s.current.record; record != nil {
 		record.Fail(cause)
-		record.Teach(s.tx.Hints)
+		record.LeaveHints(s.tx.Hints)
 	}
 }
 

@@ -1,10 +1,10 @@
-// Package stmt holds the plain data that passes between the engine and the
+// Package stmt holds the plain data that passes between the session and the
 // analyzer, so that neither exposes the other's dependencies.
 package stmt
 
 import "strings"
 
-// Kind says how the engine must treat a statement.
+// Kind says how the session must treat a statement.
 type Kind uint8
 
 const (
