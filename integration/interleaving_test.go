@@ -12,14 +12,29 @@ import (
 	"github.com/unskew/unskew/integration/pgtest"
 )
 
-var full = flag.Bool("full", false, "run every case with the default settings too, not a sample")
+var full = flag.Bool("full", false, "run every interleaving of every case, with the default settings too")
 
 // patience is well below the waits that unskew makes inside the client, and well
 // above what a statement takes on a busy machine.
 const patience = 100 * time.Millisecond
 
+func inSample(c schedule.Case) bool {
+	return *full || c.Name == "anomaly/doctors" || crc32.ChecksumIEEE([]byte(c.Name))%12 == 0
+}
+
+// allCases keeps those outside the sample to their essential interleavings, if they name any.
+func allCases() []schedule.Case {
+	all := cases.All()
+	for i, c := range all {
+		if len(c.Essential) > 0 && !inSample(c) {
+			all[i] = c.Shortened()
+		}
+	}
+	return all
+}
+
 func TestProcessModeInEveryInterleaving(t *testing.T) {
-	forEachCase(t, cases.All(), func(t *testing.T, stage *schedule.Stage, c schedule.Case) {
+	forEachCase(t, allCases(), func(t *testing.T, stage *schedule.Stage, c schedule.Case) {
 		if stage.HasAnomaly() {
 			if _, err := stage.ShowAnomaly(t.Context()); err != nil {
 				t.Fatal(err)
@@ -28,7 +43,7 @@ func TestProcessModeInEveryInterleaving(t *testing.T) {
 		// Neither may be what makes a case safe, or hide a footprint that is too wide.
 		bare := pgtest.WithParams(stage.DSN(), "unskew_queue", "off", "unskew_replay", "off", "unskew_mode", "process")
 		checkCase(t, stage, "queue and replay off", schedule.DialSQL("unskew", bare), patience)
-		if *full || c.Name == "anomaly/doctors" || crc32.ChecksumIEEE([]byte(c.Name))%12 == 0 {
+		if inSample(c) {
 			checkCase(t, stage, "defaults", schedule.DialSQL("unskew", stage.DSN()), patience)
 		}
 	})
