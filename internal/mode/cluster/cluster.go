@@ -131,7 +131,9 @@ func (r *run) AddChecks() error {
 		err   error
 	)
 	// New tables must leave the footprint, as no key of theirs can be armed.
-	if tx.Traits.Has(stmt.UnknownEffects) || tx.Traits.Has(stmt.ChangesSchema) && len(tx.Footprint.Current().Reads) > 0 {
+	used := tx.Footprint.Current()
+	sawRows := len(used.Reads) > 0 || slices.ContainsFunc(used.Probes, func(a conflict.Access) bool { return !isOfSystem(a) })
+	if tx.Traits.Has(stmt.UnknownEffects) || tx.Traits.Has(stmt.ChangesSchema) && sawRows {
 		if deeds, err = r.Schema.AskDeeds(); err != nil {
 			return err
 		}
