@@ -37,6 +37,7 @@ func (i *interloper) TraceQueryStart(ctx context.Context, _ *pgx.Conn, _ pgx.Tra
 func (*interloper) TraceQueryEnd(context.Context, *pgx.Conn, pgx.TraceQueryEndData) {}
 
 // whileBusy gives test, in each mode, a handle that hides no conflict by a replay.
+// Cluster mode needs one, to arm the keys that a migration is the first to use.
 func whileBusy(t *testing.T, test func(*fixture, *sql.DB)) {
 	t.Parallel()
 	for _, mode := range []driver.Mode{driver.ModeProcess, driver.ModeCluster, driver.ModeNative} {
@@ -47,7 +48,7 @@ func whileBusy(t *testing.T, test func(*fixture, *sql.DB)) {
 				config, err := pgx.ParseConfig(f.dsn)
 				f.must(err)
 				config.Tracer = tracer
-				connector, err := driver.NewConnectorFromConfig(config, driver.WithMode(mode), driver.WithReplay(false))
+				connector, err := driver.NewConnectorFromConfig(config, driver.WithMode(mode), driver.WithReplay(mode == driver.ModeCluster))
 				f.must(err)
 				db := sql.OpenDB(connector)
 				f.Cleanup(func() { _ = db.Close() })
