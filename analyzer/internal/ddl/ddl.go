@@ -33,6 +33,8 @@ type Effects struct {
 
 	// Locks marks LOCK TABLE.
 	Locks bool
+	// LooksUp is set if it looks up names that are in none of the lists.
+	LooksUp bool
 
 	// Writes are existing relations that it reads, and whose rows or whose meaning
 	// to other statements it may change.
@@ -171,12 +173,12 @@ func sessionCommand(statement *pg_query.Node) Effects {
 	switch n := statement.GetNode().(type) {
 	case *pg_query.Node_ConstraintsSetStmt:
 		// The deferred triggers that it fires count with the writes that queued them.
-		return Effects{Change: Nothing}
+		return Effects{Change: Nothing, LooksUp: len(n.ConstraintsSetStmt.GetConstraints()) > 0}
 	case *pg_query.Node_VariableShowStmt, *pg_query.Node_ListenStmt, *pg_query.Node_UnlistenStmt,
 		*pg_query.Node_NotifyStmt, *pg_query.Node_CheckPointStmt:
 		return Effects{Change: Nothing}
 	case *pg_query.Node_LockStmt:
-		return Effects{Change: Nothing, Locks: true}
+		return Effects{Change: Nothing, Locks: true, LooksUp: true}
 	case *pg_query.Node_VacuumStmt:
 		if e := (Effects{Change: Nothing}); !n.VacuumStmt.GetIsVacuumcmd() && len(n.VacuumStmt.GetRels()) > 0 {
 			for _, table := range n.VacuumStmt.GetRels() {

@@ -19,6 +19,9 @@ func (p *planner) utility(e ddl.Effects) {
 	if e.Locks {
 		p.result.Traits |= stmt.ExplicitLocks
 	}
+	if e.LooksUp {
+		p.readDefinitions(template.Probe)
+	}
 	if e.Everything {
 		p.widen(schemaChange)
 		return

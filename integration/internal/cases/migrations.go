@@ -84,6 +84,15 @@ func unseenWork() []schedule.Case {
 			name: "a new table is locked", restore: "DROP TABLE IF EXISTS archive", altersTables: true, beyondNative: true,
 			a1: countMarks, b1: addMark, a2: steps(exec("LOCK TABLE archive").Caught()), b2: turn("CREATE TABLE archive ()"),
 		},
+		duel{
+			name: "a routine locks a new table", restore: "DROP TABLE IF EXISTS archive", altersTables: true, beyondNative: true,
+			a1: countMarks, b1: addMark, a2: steps(exec("DO 'BEGIN LOCK TABLE archive; END'").Caught()), b2: turn("CREATE TABLE archive ()"),
+		},
+		duel{
+			name: "a new constraint is deferred", schema: edits, restore: "ALTER TABLE edits DROP CONSTRAINT IF EXISTS once",
+			altersTables: true, beyondNative: true, a1: countMarks, b1: addMark,
+			a2: steps(exec("SET CONSTRAINTS once DEFERRED").Caught()), b2: turn("ALTER TABLE edits ADD CONSTRAINT once UNIQUE (n) DEFERRABLE"),
+		},
 		redefinition("a text search configuration changes", "CREATE TEXT SEARCH CONFIGURATION words (COPY = english)",
 			mapping+"english_stem", mapping+"simple", "SELECT to_tsvector('words', 'cats')::text"),
 		redefinition("a temporary table is made like one that changes", edits,
