@@ -15,7 +15,7 @@ type Record struct {
 
 	mu      sync.Mutex
 	failure error
-	hints any
+	hints   any
 }
 
 type contextKey struct{}
