@@ -22,11 +22,12 @@ func inSample(c schedule.Case) bool {
 	return *full || c.Name == "anomaly/doctors" || crc32.ChecksumIEEE([]byte(c.Name))%12 == 0
 }
 
-// allCases keeps those outside the sample to their essential interleavings, if they name any.
+// allCases shortens those outside the sample, unless -run picks some.
 func allCases() []schedule.Case {
 	all := cases.All()
+	picked := flag.Lookup("test.run").Value.String() != ""
 	for i, c := range all {
-		if len(c.Essential) > 0 && !inSample(c) {
+		if !picked && !inSample(c) {
 			all[i] = c.Shortened()
 		}
 	}

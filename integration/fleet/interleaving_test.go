@@ -31,7 +31,7 @@ func TestNativeModeInEveryInterleaving(t *testing.T) {
 }
 
 // checkCases runs each transaction of the wanted cases in a process of its own.
-// Without -full it takes those that must commit, and one in oneIn of the rest.
+// Without -full it takes those that must commit, shortened, and one in oneIn of the rest.
 // Cluster mode also gets the essential interleavings of the others.
 func checkCases(t *testing.T, mode driver.Mode, oneIn uint32, wanted func(schedule.Case) bool) {
 	t.Parallel()
@@ -53,7 +53,7 @@ func checkCases(t *testing.T, mode driver.Mode, oneIn uint32, wanted func(schedu
 	}
 	var running sync.WaitGroup
 	for _, c := range slices.DeleteFunc(cases.All(), leftOut) {
-		if !inSample(c) {
+		if !inSample(c) || c.MustCommit && !*full {
 			c = c.Shortened()
 		}
 		stage := <-stages

@@ -57,7 +57,7 @@ func (s *Stage) ShowAnomaly(ctx context.Context) (Finding, error) {
 		return Finding{}, err
 	}
 	// The middle of the list is where transactions overlap most.
-	orders := s.current.Interleavings()
+	orders := s.current.allInterleavings()
 	for _, order := range slices.Concat(orders[len(orders)/3:], orders[:len(orders)/3]) {
 		// Only locks block a plain client, so there is no need to be impatient.
 		run, err := s.play(ctx, weaken(plain, s.current.Baseline), order, time.Minute)

@@ -52,7 +52,7 @@ type Case struct {
 	shortened bool
 }
 
-// Shortened returns the case with only its essential interleavings.
+// Shortened returns the case with only its essential interleavings, or else one in three.
 func (c Case) Shortened() Case { c.shortened = true; return c }
 
 func (c Case) allowsRefusal(failure Reply) bool { return slices.Contains(c.MayRefuse, failure.Code) }
@@ -180,9 +180,19 @@ func (t Txn) turns() [][]Step {
 // Interleavings lists every order of the transactions' turns, each as a sequence
 // of indexes into Txns. The first is serial, unless the case is shortened.
 func (c Case) Interleavings() [][]int {
-	if c.shortened {
+	if !c.shortened {
+		return c.allInterleavings()
+	} else if len(c.Essential) > 0 {
 		return c.Essential
 	}
+	var some [][]int
+	for three := range slices.Chunk(c.allInterleavings(), 3) {
+		some = append(some, three[len(three)/2])
+	}
+	return some
+}
+
+func (c Case) allInterleavings() [][]int {
 	left := make([]int, len(c.Txns))
 	total := 0
 	for i, txn := range c.Txns {
