@@ -19,6 +19,11 @@ func TestObserveModeReportsAnomaliesAndNothingElse(t *testing.T) {
 		wanted := c.Name == "anomaly/doctors" || c.Name == "anomaly/batch report" || c.MustCommit && strings.HasPrefix(c.Name, "disjoint/")
 		return !wanted
 	})
+	for i, c := range chosen {
+		if c.MustCommit && !*full {
+			chosen[i] = c.Shortened()
+		}
+	}
 	forEachCase(t, chosen, func(t *testing.T, stage *schedule.Stage, c schedule.Case) {
 		dsn := pgtest.WithParams(stage.DSN(), "unskew_mode", "observe")
 		// The handles of a process share one audit, while any of them is open.
