@@ -37,9 +37,13 @@ type Txn struct {
 	// Guarded by the certifier's mutex.
 	state    state
 	readOnly bool
-	snapshot interval
-	record   *record // set only while committing, and only if the footprint matters
-	links    links[Txn]
+	// opened is where snapshot began, which may have moved since. sent is when its
+	// latest statement was.
+	opened, sent instant
+	snapshot     interval
+	record       *record       // set only while committing, and only if the footprint matters
+	ended        chan struct{} // made when someone wants to wait for its commit
+	links        links[Txn]
 }
 
 func (t *Txn) link() *links[Txn] { return &t.links }
@@ -65,8 +69,9 @@ func NewCertifier(memoryLimit int) *Certifier {
 	return &Certifier{history: history{limit: memoryLimit, index: newIndex()}}
 }
 
+// tickLocked leaves a gap, for a snapshot just after the event.
 func (c *Certifier) tickLocked() instant {
-	c.clock++
+	c.clock += 2
 	return c.clock
 }
 
@@ -79,7 +84,8 @@ func (c *Certifier) Begin(name string) *Txn {
 	defer c.mu.Unlock()
 	c.lastID++
 	t.id = c.lastID
-	t.snapshot = interval{c.tickLocked(), never}
+	t.opened = c.tickLocked()
+	t.snapshot = interval{t.opened, never}
 	c.open.pushBack(t)
 	return t
 }
@@ -177,7 +183,9 @@ func (c *Certifier) end(t *Txn, outcome state) {
 	case committed, aborted:
 		return
 	}
-	t.state = outcome
+	if t.state = outcome; t.ended != nil {
+		close(t.ended)
+	}
 	if r := t.record; r != nil {
 		t.record, r.txn = nil, nil
 		if outcome == committed {
@@ -194,7 +202,7 @@ func (c *Certifier) end(t *Txn, outcome state) {
 // answer does not hold it back.
 func (c *Certifier) watermarkLocked() instant {
 	if oldest := c.open.front; oldest != nil {
-		return oldest.snapshot.from
+		return oldest.opened
 	}
 	return never
 }
@@ -208,10 +216,11 @@ func (c *Certifier) Overwritten(t *Txn, f Footprint) []Edge {
 	defer c.mu.Unlock()
 	self := Party{Name: t.name, ID: t.id, Self: true}
 	var edges []Edge
-	for _, reads := range [...][]Access{f.Reads, f.Probes} {
+	for list, reads := range [...][]Access{f.Reads, f.Probes} {
+		probes := list == 1
 		for i := 0; i < len(reads) && len(edges) < maxReported; i++ {
 			c.history.search(writeSide, &reads[i], t.snapshot.from, func(w use) bool {
-				if w.record == t.record {
+				if w.record == t.record || !probes && !reads[i].isExposedTo(w.access) {
 					return true
 				}
 				edges = append(edges, Edge{Reader: self, Writer: w.record.party, Read: reads[i], Write: *w.access})
@@ -234,7 +243,7 @@ func (c *Certifier) SnapshotSafety(t *Txn) Safety {
 	if t.snapshot.to == never {
 		return Pending
 	}
-	for u := c.open.front; u != nil && u.snapshot.from < t.snapshot.to; u = u.links.next {
+	for u := c.open.front; u != nil && u.opened < t.snapshot.to; u = u.links.next {
 		if u != t && !u.readOnly {
 			return Pending
 		}

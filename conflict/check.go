@@ -44,7 +44,13 @@ func (k *check) checkReads() bool {
 	for _, reads := range [...][]Access{k.self.Reads, k.self.Probes} {
 		for i := range reads {
 			read := use{record: k.self, access: &reads[i]}
+			if read.access.isLocked() {
+				continue
+			}
 			k.history.search(writeSide, read.access, k.self.began, func(w use) bool {
+				if !read.access.isExposedTo(w.access) {
+					return true
+				}
 				d := dependency{read, w}
 				keepEarlier(&k.firstOut, d)
 				if w.record.txn == nil {
@@ -96,7 +102,8 @@ func (k *check) checkWrites() {
 func (k *check) checkReader(read, write use, since instant) bool {
 	reader := read.record
 	inFlight := reader.txn != nil
-	mayOvertake := inFlight && reader.wrote() &&
+	// Whoever writes a row that the reader had locked has waited for its commit.
+	mayOvertake := inFlight && reader.wrote() && read.access.isExposedTo(write.access) &&
 		!slices.ContainsFunc(k.fromPivots, func(d dependency) bool { return d.read.record == reader })
 	if mayOvertake {
 		k.fromPivots = append(k.fromPivots, dependency{read, write})

@@ -107,12 +107,13 @@ func (l limits) bundle(accesses []Access) []bundle {
 		table     TableID
 		columns   Columns
 		statement string
+		locked    Columns
 	}
 	levels := [...]struct {
 		limit int
 		key   func(*Access) key
 	}{
-		{l.accesses, func(a *Access) key { return key{a.Table, a.Columns.explicit(), a.Statement} }},
+		{l.accesses, func(a *Access) key { return key{a.Table, a.Columns.explicit(), a.Statement, a.Locked} }},
 		{l.accesses, func(a *Access) key { return key{table: a.Table, columns: a.Columns.explicit()} }},
 		{l.tables, func(a *Access) key { return key{table: a.Table} }},
 		{1, func(*Access) key { return key{} }},
@@ -127,7 +128,7 @@ func (l limits) bundle(accesses []Access) []bundle {
 			at, ok := places[k]
 			if !ok {
 				at, places[k] = len(bundles), len(bundles)
-				bundles = append(bundles, bundle{Access: Access{Table: k.table, Columns: k.columns, Statement: k.statement}})
+				bundles = append(bundles, bundle{Access: Access{Table: k.table, Columns: k.columns, Statement: k.statement, Locked: k.locked}})
 			}
 			place[i] = at
 		}

@@ -40,6 +40,12 @@
 // run as late as COMMIT. So a prober is refused if a concurrent writer was
 // certified before it, and a writer is refused while a prober is committing.
 //
+// # READ COMMITTED
+//
+// A transaction may also run with no snapshot on the server. The caller then brackets
+// each statement with [Certifier.Sending] and [Certifier.Follow], which keeps a snapshot
+// for it and moves that up when it can. The proof is in moving.go.
+//
 // # Forgetting
 //
 // A check looks only at transactions that may have committed after the checked

@@ -74,7 +74,23 @@ type Access struct {
 	// Statement is the SQL that made the access, without its values. It only
 	// serves explanations.
 	Statement string
+	// Locked are the columns, none if it is zero, that a read or a probe depends on only
+	// in rows which the transaction keeps locked until it ends.
+	Locked Columns
+	Manner Manner
 }
+
+// Manner says more of an access. The zero value claims nothing.
+type Manner uint8
+
+const (
+	// Inserts is a write that only adds rows.
+	Inserts Manner = iota + 1
+	// Deletes is a write that only removes them.
+	Deletes
+	// Seals is a read that has found and locked every row that its region can hold.
+	Seals
+)
 
 // Footprint is all that a statement or a transaction may have touched. The
 // regions in it are shared and must not be changed.

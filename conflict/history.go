@@ -149,3 +149,7 @@ func (h *history) since(at instant) iter.Seq[*record] {
 		}
 	}
 }
+
+func (h *history) landedSince(at instant) bool {
+	return h.landed.back != nil && h.landed.back.commit.to > at || h.summary != nil && h.summary.commit.to > at
+}
