@@ -21,7 +21,8 @@ import "slices"
 //   - They meet only what it read under a lock. The server reads the latest version of
 //     a row that it locks, and nobody can change that until the lock goes. Such a
 //     read holds from now on, and no later commit has really overwritten it. A write
-//     counts as such a read of whole rows, which gives (2).
+//     counts as such a read of whole rows, which gives (2). So does a read that
+//     [Seals], which is why no column of those rows need be followed again.
 //   - It read everything from one snapshot of the server's, taken at some instant
 //     while it ran. The transaction's snapshot becomes that interval, provided that
 //     the earlier reads hold throughout.
@@ -144,7 +145,12 @@ func (s *step) meetAll(f Footprint) {
 		return
 	}
 	for i := range f.Reads {
-		s.meet(&f.Reads[i], false)
+		read := &f.Reads[i]
+		if read.Manner == Seals {
+			whole := *read
+			whole.Columns, read = AllColumns, &whole
+		}
+		s.meet(read, false)
 	}
 	for i := range f.Probes {
 		if f.Probes[i].Locked == 0 {
