@@ -52,12 +52,12 @@ var (
 )
 
 type settings struct {
-	mode, part              string
+	mode, part, snapshot    string
 	seed                    uint64
 	duration                time.Duration
 	transactions, schedules int
 	procs, clients, workers int
-	perSchema, sample       int
+	perSchema, sample, calm int
 	faults, guards          bool
 }
 
@@ -83,6 +83,7 @@ func main() {
 func parse(args []string) (s settings, err error) {
 	flags := flag.NewFlagSet("torture", flag.ContinueOnError)
 	flags.StringVar(&s.mode, "mode", "process", "one of "+strings.Join(modes, ", ")+"; the last is plain pgx")
+	flags.StringVar(&s.snapshot, "snapshot", "", "moving or fixed, for unskew_snapshot (default unskew's own)")
 	flags.StringVar(&s.part, "part", "", partHistories+" or "+partSchedules+" (default both)")
 	flags.Uint64Var(&s.seed, "seed", 0, "seed of all that is drawn (default random)")
 	flags.DurationVar(&s.duration, "for", 0, "time to share between the parts (default 20s, or no limit on a part with a count)")
@@ -94,6 +95,7 @@ func parse(args []string) (s settings, err error) {
 	flags.IntVar(&s.perSchema, "per-schema", 300, "schedules on each schema")
 	flags.IntVar(&s.sample, "sample", 10, "count needless aborts on one schedule in this many, or on none if 0")
 	flags.BoolVar(&s.faults, "faults", false, "cut commits and end connections; in histories, pause and kill processes too")
+	flags.IntVar(&s.calm, "calm", 500, "about how many transactions of a history run between two faults")
 	flags.BoolVar(&s.guards, "guards", true, "in auto, install the guards, so that company means cluster and not native")
 	if err := flags.Parse(args); err != nil {
 		return s, err
@@ -114,10 +116,12 @@ func parse(args []string) (s settings, err error) {
 		return s, fmt.Errorf("there is no mode %q; the modes are: %s", s.mode, strings.Join(modes, ", "))
 	case !slices.Contains([]string{"", partHistories, partSchedules}, s.part):
 		return s, fmt.Errorf("there is no part %q; the parts are: %s, %s", s.part, partHistories, partSchedules)
+	case !slices.Contains([]string{"", "moving", "fixed"}, s.snapshot):
+		return s, fmt.Errorf("there is no snapshot %q; it is moving or fixed", s.snapshot)
 	case alone && s.procs > 1:
 		return s, fmt.Errorf("%s serves one process only", s.mode)
-	case min(s.procs, s.clients, s.workers, s.perSchema) < 1:
-		return s, errors.New("-procs, -clients, -workers and -per-schema must be positive")
+	case min(s.procs, s.clients, s.workers, s.perSchema, s.calm) < 1:
+		return s, errors.New("-procs, -clients, -workers, -per-schema and -calm must be positive")
 	case s.duration < 0 || min(s.transactions, s.schedules, s.sample) < 0:
 		return s, errors.New("-for, -transactions, -schedules and -sample cannot be negative")
 	}
@@ -167,7 +171,7 @@ func newDatabase(ctx context.Context, server *pgserver.Server, s settings) (stri
 }
 
 func runHistories(ctx context.Context, server *pgserver.Server, s settings, out io.Writer) (err error) {
-	c := appends.Config{Mode: s.mode, Seed: s.seed, Procs: s.procs, Clients: s.clients, Faults: s.faults}
+	c := appends.Config{Mode: s.mode, Snapshot: s.snapshot, Calm: s.calm, Seed: s.seed, Procs: s.procs, Clients: s.clients, Faults: s.faults}
 	c.For, c.Transactions = s.limits(s.transactions)
 	if c.DSN, err = newDatabase(ctx, server, s); err != nil {
 		return err
@@ -183,7 +187,7 @@ func runHistories(ctx context.Context, server *pgserver.Server, s settings, out 
 
 func runSchedules(ctx context.Context, server *pgserver.Server, s settings, out io.Writer) error {
 	native := s.mode == "native" || s.mode == client.Serializable || s.mode == "auto" && !s.guards
-	c := schedules.Config{Mode: s.mode, Seed: s.seed, Procs: s.procs, Faults: s.faults, Keys: !native, PerSchema: s.perSchema, Sample: s.sample}
+	c := schedules.Config{Mode: s.mode, Snapshot: s.snapshot, Seed: s.seed, Procs: s.procs, Faults: s.faults, Keys: !native, PerSchema: s.perSchema, Sample: s.sample}
 	c.For, c.Schedules = s.limits(s.schedules)
 	for range s.workers {
 		dsn, err := newDatabase(ctx, server, s)

@@ -70,6 +70,7 @@ func TestBadFlagsAreExplained(t *testing.T) {
 		"-mode proces":           "the modes are",
 		"-part history":          "the parts are",
 		"-mode process -procs 2": "one process",
+		"-snapshot still":        "moving or fixed",
 		"-workers 0":             "must be positive",
 		"-for -1s":               "cannot be negative",
 		"cluster":                "not a flag",

@@ -22,8 +22,8 @@ func reportHistories(out io.Writer, t appends.Totals, took time.Duration) {
 }
 
 func reportSchedules(out io.Writer, mode string, t schedules.Totals, took time.Duration) {
-	fmt.Fprintf(out, "schedules: %d on %d schemas %s, %d transactions, %d committed, %d unknown, %d faults, %d anomalies\n",
-		t.Schedules, t.Schemas, pace(t.Schedules, took), t.Transactions, t.Committed, t.Unknown, t.Faults, len(t.Anomalies))
+	fmt.Fprintf(out, "schedules: %d on %d schemas %s, %d transactions, %d committed, %d unknown, %d with a wait, %d faults, %d anomalies\n",
+		t.Schedules, t.Schemas, pace(t.Schedules, took), t.Transactions, t.Committed, t.Unknown, t.Waited, t.Faults, len(t.Anomalies))
 	if t.Sampled > 0 {
 		fmt.Fprintf(out, "  a sample of %d without unskew: %d anomalies at REPEATABLE READ, %d at SERIALIZABLE\n",
 			t.Sampled, t.AnomalousAtRepeatable, t.AnomalousAtSerializable)

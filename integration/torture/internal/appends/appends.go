@@ -27,7 +27,11 @@ const (
 
 // Config describes a run. It ends after the round that reaches a limit or has an anomaly.
 type Config struct {
-	DSN, Mode      string
+	DSN, Mode string
+	// Snapshot is unskew_snapshot, if it is not empty.
+	Snapshot string
+	// Calm is about how many transactions run between two faults.
+	Calm           int
 	Seed           uint64
 	Procs, Clients int
 	Faults         bool
@@ -93,7 +97,7 @@ func Run(ctx context.Context, c Config) (_ Totals, err error) {
 		}
 		err = errors.Join(err, os.RemoveAll(dir))
 	}()
-	r.next = stint{DSN: dsn, Mode: c.Mode, JournalDir: dir, Seed: c.Seed, Clients: max(1, c.Clients/c.Procs), Faults: c.Faults}
+	r.next = stint{DSN: dsn, Mode: c.Mode, Snapshot: c.Snapshot, JournalDir: dir, Seed: c.Seed, Clients: max(1, c.Clients/c.Procs), Faults: c.Faults}
 	for start := time.Now(); err == nil && len(r.totals.Anomalies) == 0 && r.totals.Transactions < c.Transactions; r.next.Round++ {
 		left := c.For - time.Since(start)
 		if left <= 0 {
@@ -183,7 +187,7 @@ func (r *run) readAll(ctx context.Context, txns []history.Txn) ([]history.Txn, e
 		return nil, err
 	}
 	end := now()
-	ops, err := step{key: first, keys: last - first + 1}.ops(lines)
+	ops, err := step{key: first, keys: last - first + 1}.reads(lines)
 	final := make([]history.Txn, len(ops))
 	for i := range ops {
 		final[i] = history.Txn{Start: start, End: end, Outcome: history.Committed, Ops: ops[i : i+1]}

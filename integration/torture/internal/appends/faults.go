@@ -12,14 +12,14 @@ import (
 const (
 	// solitude is long enough for a process in auto to go back to process mode.
 	solitude = 1800 * time.Millisecond
-	// meanCalm is how much the journals grow between faults: a few hundred
-	// transactions. By the clock, a slow machine would do nothing but reconnect.
-	meanCalm = 64 << 10
+	// bytesPerTransaction is about how fast the journals grow, which times the faults.
+	// By the clock, a slow machine would do nothing but reconnect.
+	bytesPerTransaction = 128
 )
 
 // disturb lets the clients work for a moment, and then injects one fault.
 func (r *run) disturb(ctx context.Context) (err error) {
-	for due := journalBytes(r.next.JournalDir) + r.random.Int64N(2*meanCalm); journalBytes(r.next.JournalDir) < due; {
+	for due := journalBytes(r.next.JournalDir) + r.random.Int64N(2*bytesPerTransaction*int64(r.Calm)); journalBytes(r.next.JournalDir) < due; {
 		if r.wait(20 * time.Millisecond); now() >= r.next.Until {
 			return nil
 		}

@@ -2,10 +2,9 @@ package appends
 
 import (
 	"context"
-	"fmt"
+	"database/sql"
 	"math/rand/v2"
-	"strconv"
-	"strings"
+	"slices"
 	"sync/atomic"
 
 	"github.com/unskew/unskew/integration/internal/schedule"
@@ -13,14 +12,7 @@ import (
 	"github.com/unskew/unskew/integration/torture/internal/history"
 )
 
-// A key's row does not exist until its first append, so reads meet phantoms.
-const schema = `CREATE TABLE lists (key bigint PRIMARY KEY, family bigint NOT NULL, elements text NOT NULL);
-	CREATE INDEX ON lists (family)`
-
 const (
-	selectLists = "SELECT key, elements FROM lists WHERE "
-	appendSQL   = "INSERT INTO lists VALUES ($1, $2, $3) ON CONFLICT (key) DO UPDATE SET elements = lists.elements || excluded.elements"
-
 	familySize = 3
 	// liveFamilies are in use at a time. One is replaced when a list reaches fullList.
 	liveFamilies = 8
@@ -45,46 +37,6 @@ func (k *keyspace) retire(family int64) {
 	k.generations[n%liveFamilies].CompareAndSwap(n/liveFamilies, n/liveFamilies+1)
 }
 
-// step is a statement that appends an element to one key, or reads a run of keys.
-type step struct {
-	schedule.Request
-	key, keys, element int64
-}
-
-// ops returns what the step did, given its rows.
-func (s step) ops(rows [][]string) ([]history.Op, error) {
-	if s.element != 0 {
-		return []history.Op{{Key: s.key, Element: s.element}}, nil
-	}
-	ops := make([]history.Op, s.keys)
-	for i := range ops {
-		ops[i].Key = s.key + int64(i)
-	}
-	for _, row := range rows {
-		var numbers []int64
-		for field := range strings.FieldsSeq(strings.Join(row, " ")) {
-			n, err := strconv.ParseInt(field, 10, 64)
-			if err != nil {
-				return nil, fmt.Errorf("%v gave the row %q: %w", s.Request, row, err)
-			}
-			numbers = append(numbers, n)
-		}
-		if len(numbers) < 2 || numbers[0] < s.key || numbers[0] >= s.key+s.keys || ops[numbers[0]-s.key].List != nil {
-			return nil, fmt.Errorf("%v gave the stray row %q", s.Request, row)
-		}
-		ops[numbers[0]-s.key].List = numbers[1:]
-	}
-	return ops, nil
-}
-
-func readStep(sql string, key, keys int64, args ...int64) step {
-	s := step{Request: schedule.Request{Op: schedule.OpQuery, SQL: sql}, key: key, keys: keys}
-	for _, arg := range args {
-		s.Args = append(s.Args, schedule.IntArg(arg))
-	}
-	return s
-}
-
 // actor is one client.
 type actor struct {
 	session     schedule.Session
@@ -94,30 +46,19 @@ type actor struct {
 }
 
 // plan draws a transaction. Its steps keep to two families, so that cycles are likely.
-func (a *actor) plan() []step {
-	steps := make([]step, []int{1, 1, 1, 2, 2, 2, 2, 2, 2, 3}[a.random.IntN(10)])
+func (a *actor) plan() (steps []step) {
+	length := []int{1, 1, 1, 2, 2, 2, 2, 2, 2, 3}[a.random.IntN(10)]
 	pair := a.random.IntN(liveFamilies/2) * 2
-	for i := range steps {
-		family := a.keys.family(pair + a.random.IntN(2))
-		first := family * familySize
-		key := first + a.random.Int64N(familySize)
-		appendPercent := 20
-		if i == len(steps)-1 {
+	for i := range length {
+		key := a.keys.family(pair+a.random.IntN(2))*familySize + a.random.Int64N(familySize)
+		last, appendPercent := i == length-1, 25
+		if last {
 			appendPercent = 60
 		}
-		switch kind := a.random.IntN(8); {
-		case a.random.IntN(100) < appendPercent:
-			a.lastElement++
-			args := []schedule.Arg{schedule.IntArg(key), schedule.IntArg(family), {Text: " " + strconv.FormatInt(a.lastElement, 10)}}
-			steps[i] = step{Request: schedule.Request{Op: schedule.OpExec, SQL: appendSQL, Args: args}, key: key, element: a.lastElement}
-		case kind < 4:
-			steps[i] = readStep(selectLists+"key = $1", key, 1, key)
-		case kind < 6:
-			steps[i] = readStep(selectLists+"family = $1", first, familySize, family)
-		case kind < 7:
-			steps[i] = readStep(selectLists+"key IN ($1, $2)", first, 2, first, first+1)
-		default:
-			steps[i] = readStep(selectLists+"key BETWEEN $1 AND $2", first, familySize, first, first+familySize-1)
+		if a.random.IntN(100) < appendPercent {
+			steps = append(steps, a.write(key, last)...)
+		} else {
+			steps = append(steps, a.read(key))
 		}
 	}
 	return steps
@@ -130,7 +71,7 @@ func (a *actor) send(ctx context.Context, steps []step) (replies []schedule.Repl
 		last = a.session.Do(ctx, steps[0].Request)
 		return []schedule.Reply{last}, last, true
 	}
-	if batcher, ok := a.session.(client.Batcher); ok && a.random.IntN(2) == 0 {
+	if batcher, ok := a.session.(client.Batcher); ok && a.random.IntN(2) == 0 && !slices.ContainsFunc(steps, step.needsBlock) {
 		statements := make([]schedule.Request, len(steps))
 		for i, s := range steps {
 			statements[i] = s.Request
@@ -140,11 +81,15 @@ func (a *actor) send(ctx context.Context, steps []step) (replies []schedule.Repl
 		}
 		return replies, last, true
 	}
-	if last = a.session.Do(ctx, schedule.Request{Op: schedule.OpBegin}); last.Failed() {
+	begin := schedule.Request{Op: schedule.OpBegin}
+	if a.random.IntN(10) == 0 {
+		begin.Options.Isolation = sql.LevelRepeatableRead
+	}
+	if last = a.session.Do(ctx, begin); last.Failed() {
 		return nil, last, false
 	}
 	for i := 0; i < len(steps) && !last.Failed(); i++ {
-		last = a.session.Do(ctx, steps[i].Request)
+		last = a.session.Do(ctx, steps[i].after(replies))
 		replies = append(replies, last)
 	}
 	if last.Failed() {
@@ -157,13 +102,11 @@ func (a *actor) send(ctx context.Context, steps []step) (replies []schedule.Repl
 // record returns the steps' appends, and those of their reads that were answered.
 func (a *actor) record(steps []step, replies []schedule.Reply) (all []history.Op, err error) {
 	for i, s := range steps {
-		var rows [][]string
-		if i < len(replies) && !replies[i].Failed() {
-			rows = replies[i].Rows
-		} else if s.Op == schedule.OpQuery {
+		if i >= len(replies) || replies[i].Failed() {
+			all = append(all, s.unanswered()...)
 			continue
 		}
-		ops, err := s.ops(rows)
+		ops, err := s.ops(replies[i])
 		if err != nil {
 			return nil, err
 		}

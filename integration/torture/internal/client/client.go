@@ -24,6 +24,8 @@ const (
 // Config says how to reach a database.
 type Config struct {
 	DSN, Mode string
+	// Snapshot is unskew_snapshot, if it is not empty.
+	Snapshot string
 	// Pool chooses a wrapped pgx pool in place of database/sql.
 	Pool        bool
 	Queue       bool
@@ -53,7 +55,10 @@ func Open(c Config, logger *slog.Logger) (Handle, error) {
 	if c.Mode == Serializable || c.Mode == RepeatableRead {
 		c.DSN = pgserver.WithParam(c.DSN, "default_transaction_isolation", c.Mode)
 		pool, err := openPool(c)
-		return poolHandle{pool}, err
+		return poolHandle{pgxPool: pool, keepsLevel: true}, err
+	}
+	if c.Snapshot != "" {
+		c.DSN = pgserver.WithParam(c.DSN, "unskew_snapshot", c.Snapshot)
 	}
 	if logger == nil {
 		logger = slog.New(slog.DiscardHandler)
@@ -77,7 +82,7 @@ func Open(c Config, logger *slog.Logger) (Handle, error) {
 		pool.Close()
 		return nil, err
 	}
-	return poolHandle{wrapped}, nil
+	return poolHandle{pgxPool: wrapped}, nil
 }
 
 func openPool(c Config) (*pgxpool.Pool, error) {

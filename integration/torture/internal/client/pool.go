@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"database/sql"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -22,22 +23,31 @@ type pgxPool interface {
 	Close()
 }
 
-type poolHandle struct{ pgxPool }
+type poolHandle struct {
+	pgxPool
+	// keepsLevel ignores the level that a transaction asks for.
+	keepsLevel bool
+}
 
-func (h poolHandle) NewSession() schedule.Session { return &poolSession{pool: h.pgxPool} }
+func (h poolHandle) NewSession() schedule.Session { return &poolSession{pool: h} }
 
 type poolSession struct {
-	pool pgxPool
+	pool poolHandle
 	tx   pgx.Tx
 }
 
 func (s *poolSession) Do(ctx context.Context, r schedule.Request) schedule.Reply {
 	var err error
 	switch tx := s.tx; {
-	case r.Op == schedule.OpBegin && r.Options.ReadOnly:
-		s.tx, err = s.pool.BeginTx(ctx, pgx.TxOptions{AccessMode: pgx.ReadOnly})
 	case r.Op == schedule.OpBegin:
-		s.tx, err = s.pool.BeginTx(ctx, pgx.TxOptions{})
+		var options pgx.TxOptions
+		if r.Options.ReadOnly {
+			options.AccessMode = pgx.ReadOnly
+		}
+		if r.Options.Isolation == sql.LevelRepeatableRead && !s.pool.keepsLevel {
+			options.IsoLevel = pgx.RepeatableRead
+		}
+		s.tx, err = s.pool.BeginTx(ctx, options)
 	case r.Op == schedule.OpCommit:
 		s.tx, err = nil, tx.Commit(ctx)
 	case r.Op == schedule.OpRollback:
@@ -55,7 +65,9 @@ func (s *poolSession) Batch(ctx context.Context, statements []schedule.Request) 
 	replies := make([]schedule.Reply, len(statements))
 	for i, statement := range statements {
 		batch.Queue(statement.SQL, statement.Values()...).Query(func(rows pgx.Rows) error {
-			replies[i] = read(rows)
+			if replies[i] = read(rows); statement.Op == schedule.OpExec {
+				replies[i].Count = rows.CommandTag().RowsAffected()
+			}
 			return rows.Err()
 		})
 	}

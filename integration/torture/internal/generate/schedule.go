@@ -20,10 +20,14 @@ type Schedule struct {
 	Clients []int
 }
 
-// NewSchedule draws a schedule.
-func (s *Schema) NewSchedule(random *rand.Rand) Schedule {
+func (s *Schema) newWriter(random *rand.Rand) *writer {
 	d := dice{random}
-	w := &writer{dice: d, schema: s, focus: pick(d, s.tables...), column: pick(d, "id", "a", "a", "b", "ref", "n"), favourite: d.IntN(seededRows)}
+	return &writer{dice: d, schema: s, focus: pick(d, s.tables...), column: pick(d, "id", "a", "a", "b", "ref", "n"), favourite: d.IntN(seededRows)}
+}
+
+// NewSchedule draws a schedule from the whole range of SQL.
+func (s *Schema) NewSchedule(random *rand.Rand) Schedule {
+	d, w := dice{random}, s.newWriter(random)
 	drawn := Schedule{Seed: d.IntN(len(s.Seeds))}
 	isEdge := d.chance(60)
 	if isEdge {
@@ -54,9 +58,7 @@ func (s *Schema) NewSchedule(random *rand.Rand) Schedule {
 // second before the first, so they form a cycle if the first misses the second's
 // write. With more statements, one that conflicts would hide one wrongly let through.
 func (w *writer) edge() []schedule.Txn {
-	flag := w.schema.name("flag")
-	raise := schedule.Exec("UPDATE " + flag + " SET up = 1 WHERE id = 1")
-	look := schedule.Query("SELECT up FROM " + flag + " WHERE id = 1")
+	raise, look := w.flag()
 	second, readsByWriting := *w, w.chance(40)
 	if len(w.schema.reaches) > 0 && w.chance(40) {
 		r := pick(w.dice, w.schema.reaches...)
@@ -70,6 +72,11 @@ func (w *writer) edge() []schedule.Txn {
 		reader = pick(w.dice, reader, reader.Tried(), reader.Undone())
 	}
 	return []schedule.Txn{{Steps: []schedule.Step{reader, raise}}, {Steps: []schedule.Step{look, second.write()}}}
+}
+
+func (w *writer) flag() (raise, look schedule.Step) {
+	flag := w.schema.name("flag")
+	return schedule.Exec("UPDATE " + flag + " SET up = 1 WHERE id = 1"), schedule.Query("SELECT up FROM " + flag + " WHERE id = 1")
 }
 
 func (w *writer) txn() schedule.Txn {

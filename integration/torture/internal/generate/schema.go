@@ -33,6 +33,8 @@ type Schema struct {
 	a, b     kind
 	tables   []*table
 	reaches  []reach
+	// busy is the table that contended schedules use most.
+	busy *table
 }
 
 // reach says that a write to one table does hidden work on a column of another.
@@ -73,6 +75,7 @@ func NewSchema(random *rand.Rand, number int, f Features) *Schema {
 	}
 	s.addFunctions(d)
 	s.addTrigger(d)
+	s.addLateReaders(d)
 	s.add("CREATE TABLE %s (id int PRIMARY KEY, up int)", s.name("flag"))
 	s.Stored = append(s.Stored, s.name("flag"))
 	for range seedsPerSchema {
@@ -226,6 +229,28 @@ func (s *Schema) addTrigger(d dice) {
 	s.reaches = append(s.reaches, reach{on, other, key}, reach{on, other, "n"})
 	s.add("CREATE FUNCTION %s() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN %s; RETURN NEW; END $$", s.name("fire"), body)
 	s.add("CREATE %s fire %s ON %s %s EXECUTE FUNCTION %s()", create, when, on.name, each, s.name("fire"))
+}
+
+// addLateReaders adds what reads later than its statement began: functions that read
+// again after a wait, and a deferred trigger. Nothing reads the table aside.
+func (s *Schema) addLateReaders(d dice) {
+	s.busy = pick(d, s.tables...)
+	busy, note := s.busy.name, s.name("note")
+	sum := fmt.Sprintf("(SELECT coalesce(sum(n), 0) FROM %s%s)", busy, pick(d, "", " WHERE id = k", " WHERE id <> k"))
+	lock := fmt.Sprintf("PERFORM FROM %s WHERE id = k FOR %s", busy, pick(d, "UPDATE", "SHARE"))
+	bump := fmt.Sprintf("UPDATE %s SET n = n + 1 WHERE id = k", busy)
+	s.add("CREATE FUNCTION %s(k int) RETURNS bigint VOLATILE LANGUAGE sql AS 'SELECT %s'", s.name("peek"), sum)
+	s.add("CREATE FUNCTION %s(k int) RETURNS text LANGUAGE plpgsql AS $$ DECLARE first bigint := %s; BEGIN %s; RETURN first || ' ' || %[2]s; END $$",
+		s.name("twice"), sum, pick(d, lock, lock, bump, "PERFORM pg_advisory_xact_lock(1)"))
+	s.add("CREATE TABLE %s (id int, n bigint); CREATE TABLE %s (id int)", note, s.name("aside"))
+	s.Stored = append(s.Stored, note, s.name("aside"))
+	if d.chance(25) {
+		return
+	}
+	record := fmt.Sprintf("INSERT INTO %s VALUES (NULL, %s)", note, sum)
+	s.add("CREATE FUNCTION %s() RETURNS trigger LANGUAGE plpgsql AS $$ DECLARE k int := NEW.id; BEGIN %s; RETURN NULL; END $$",
+		s.name("noted"), pick(d, record, record, bump, record+"; "+lock+"; "+record))
+	s.add("CREATE CONSTRAINT TRIGGER noted AFTER INSERT ON %s INITIALLY DEFERRED FOR EACH ROW WHEN (NEW.id IS NOT NULL) EXECUTE FUNCTION %s()", note, s.name("noted"))
 }
 
 // seed returns rows that meet every constraint, to be inserted with triggers off.

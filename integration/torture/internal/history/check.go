@@ -26,6 +26,7 @@ type checker struct {
 // Check returns a history's anomalies, with one short cycle for each group of
 // transactions that depend on each other. Reads count only if they committed.
 func Check(txns []Txn) []Anomaly {
+	txns = settleDoubts(txns)
 	c := &checker{txns: txns, writers: map[write]int{}, isCommitted: make([]bool, len(txns)), orders: map[int64]longest{}}
 	for i, t := range txns {
 		for _, op := range t.Ops {
@@ -52,6 +53,26 @@ func Check(txns []Txn) []Anomaly {
 		c.report(cycleKind(edges), edges, members...)
 	}
 	return c.anomalies
+}
+
+// settleDoubts leaves out the doubtful appends that no read shows.
+func settleDoubts(txns []Txn) []Txn {
+	shown := map[write]bool{}
+	for _, t := range txns {
+		for _, op := range t.Ops {
+			for _, element := range op.List {
+				shown[write{op.Key, element}] = true
+			}
+		}
+	}
+	unseen := func(op Op) bool { return op.Doubtful && !shown[write{op.Key, op.Element}] }
+	txns = slices.Clone(txns)
+	for i, t := range txns {
+		if slices.ContainsFunc(t.Ops, unseen) {
+			txns[i].Ops = slices.DeleteFunc(slices.Clone(t.Ops), unseen)
+		}
+	}
+	return txns
 }
 
 func (c *checker) admit(i int) {

@@ -37,6 +37,7 @@ func TestEachAnomalyIsNamedWithItsFewestTransactions(t *testing.T) {
 		{"causal reverse", "G-single with real time", 3, []Txn{txn(add(x, 1)).during(1, 2), txn(add(y, 2)).during(3, 4), txn(read(x), read(y, 2))}},
 		{"unknown commit that was seen", "G2", 2, []Txn{txn(read(x), add(y, 1)).ending(Unknown), txn(read(y), add(x, 2)), txn(read(y, 1))}},
 		{"unknown commit seen in part", "G-single", 2, []Txn{txn(add(x, 1), add(y, 1)).ending(Unknown), txn(read(x, 1), read(y))}},
+		{"doubtful append seen in part", "G-single", 2, []Txn{txn(Op{Key: x, Element: 1, Doubtful: true}, add(y, 1)).ending(Unknown), txn(read(x, 1), read(y))}},
 		{"fork", "two reads disagree on the order of writes", 2, []Txn{txn(add(x, 1)), txn(add(x, 2)), txn(read(x, 1)), txn(read(x, 2))}},
 		{"rerun commit", "a write was applied twice", 2, []Txn{txn(add(x, 1)).ending(Unknown), txn(read(x, 1, 1))}},
 		{"garbage", "a read shows an element that nobody wrote", 1, []Txn{txn(read(x, 9))}},
@@ -51,13 +52,14 @@ func TestEachAnomalyIsNamedWithItsFewestTransactions(t *testing.T) {
 
 func TestValidHistoriesPass(t *testing.T) {
 	for name, txns := range map[string][]Txn{
-		"empty":                      nil,
-		"own writes":                 {txn(read(x), add(x, 1), read(x, 1), add(x, 2)), txn(read(x, 1, 2))},
-		"a lone rw edge":             {txn(read(x), add(y, 1)), txn(add(x, 2)).during(1, 2)},
-		"touching intervals":         {txn(add(x, 1)).during(0, 1), txn(read(x)).during(1, 2)},
-		"skew with one side aborted": {txn(read(x), add(y, 1)).ending(Aborted), txn(read(y), add(x, 2))},
-		"unknown commit never seen":  {txn(read(x), add(y, 1)).ending(Unknown), txn(read(y), add(x, 2))},
-		"unknown commit lands late":  {txn(add(x, 1)).during(0, 1).ending(Unknown), txn(read(x)).during(2, 3), txn(read(x, 1)).during(4, 5)},
+		"empty":                       nil,
+		"own writes":                  {txn(read(x), add(x, 1), read(x, 1), add(x, 2)), txn(read(x, 1, 2))},
+		"a lone rw edge":              {txn(read(x), add(y, 1)), txn(add(x, 2)).during(1, 2)},
+		"touching intervals":          {txn(add(x, 1)).during(0, 1), txn(read(x)).during(1, 2)},
+		"skew with one side aborted":  {txn(read(x), add(y, 1)).ending(Aborted), txn(read(y), add(x, 2))},
+		"unknown commit never seen":   {txn(read(x), add(y, 1)).ending(Unknown), txn(read(y), add(x, 2))},
+		"an append that found no row": {txn(add(x, 1), Op{Key: y, Element: 1, Doubtful: true}).ending(Unknown), txn(read(x, 1), read(y))},
+		"unknown commit lands late":   {txn(add(x, 1)).during(0, 1).ending(Unknown), txn(read(x)).during(2, 3), txn(read(x, 1)).during(4, 5)},
 	} {
 		if got := Check(txns); len(got) > 0 {
 			t.Errorf("%s: got %v", name, got)

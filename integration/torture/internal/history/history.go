@@ -29,6 +29,9 @@ type Op struct {
 	Key     int64
 	Element int64   `json:",omitempty"`
 	List    []int64 `json:",omitempty"`
+	// Doubtful marks an append that had a condition and got no answer. It counts only
+	// if a read shows it.
+	Doubtful bool `json:",omitempty"`
 }
 
 func (o Op) isRead() bool { return o.Element == 0 }

@@ -15,6 +15,15 @@ import (
 // cast is a session for each client of a schedule.
 type cast [generate.Clients]schedule.Session
 
+// manner is how a cast plays.
+type manner uint8
+
+const (
+	inOrder   manner = iota // it takes turns, and gives up on a lock at once
+	withWaits               // it takes turns, and waits for locks
+	atOnce                  // it races, with the queue on
+)
+
 // connect opens all that the worker keeps from one schema to the next.
 func (w *worker) connect(ctx context.Context) (err error) {
 	dsn := client.WithParams(w.DSNs[w.index], map[string]string{
@@ -24,6 +33,10 @@ func (w *worker) connect(ctx context.Context) (err error) {
 		return err
 	}
 	w.closers = append(w.closers, func() { _ = w.admin.Close(ctx) })
+	if w.watcher, err = pgx.Connect(ctx, dsn); err != nil {
+		return err
+	}
+	w.closers = append(w.closers, func() { _ = w.watcher.Close(ctx) })
 	// In this mode a statement takes one round trip, though it is never seen again.
 	plain, err := client.Open(client.Config{
 		DSN: client.WithParams(dsn, map[string]string{"default_query_exec_mode": "exec"}), Mode: client.RepeatableRead, Connections: 1,
@@ -35,10 +48,10 @@ func (w *worker) connect(ctx context.Context) (err error) {
 	if err := w.findFeatures(ctx); err != nil {
 		return err
 	}
-	if w.repeatable, err = w.newCast(dsn, client.RepeatableRead, false); err != nil {
+	if w.repeatable, err = w.newCast(dsn, client.RepeatableRead, inOrder); err != nil {
 		return err
 	}
-	if w.serializable, err = w.newCast(dsn, client.Serializable, false); err != nil {
+	if w.serializable, err = w.newCast(dsn, client.Serializable, inOrder); err != nil {
 		return err
 	}
 	if w.Faults {
@@ -47,10 +60,13 @@ func (w *worker) connect(ctx context.Context) (err error) {
 		}
 		w.closers, dsn = append(w.closers, w.proxy.Close), w.proxy.DSN()
 	}
-	if w.ordered, err = w.newCast(dsn, w.Mode, false); err != nil {
+	if w.ordered, err = w.newCast(dsn, w.Mode, inOrder); err != nil {
 		return err
 	}
-	w.racing, err = w.newCast(dsn, w.Mode, true)
+	if w.waiting, err = w.newCast(dsn, w.Mode, withWaits); err != nil {
+		return err
+	}
+	w.racing, err = w.newCast(dsn, w.Mode, atOnce)
 	return err
 }
 
@@ -66,19 +82,18 @@ func (w *worker) findFeatures(ctx context.Context) error {
 	return w.admin.QueryRow(ctx, "SELECT current_setting('server_version_num')::int >= 150000").Scan(&w.features.Merge)
 }
 
-// newCast mixes the adapters and pgx's ways to send a statement. Clients that take
-// turns must not wait for each other, so they have no queue and give up on a lock at once.
-func (w *worker) newCast(dsn, mode string, racing bool) (*cast, error) {
+// newCast mixes the adapters and pgx's ways to send a statement.
+func (w *worker) newCast(dsn, mode string, m manner) (*cast, error) {
 	var c cast
 	for i := range c {
 		params := map[string]string{"application_name": "client" + strconv.Itoa(i), "lock_timeout": "1ms"}
-		if racing {
+		if m != inOrder {
 			params["lock_timeout"], params["deadlock_timeout"] = "1s", "10ms"
 		}
 		if i == len(c)-1 {
 			params["default_query_exec_mode"] = []string{"simple_protocol", "exec", "cache_describe"}[(w.Seed+uint64(w.index))%3]
 		}
-		config := client.Config{DSN: client.WithParams(dsn, params), Mode: mode, Pool: (i+w.index)%2 == 0, Queue: racing, Connections: 1}
+		config := client.Config{DSN: client.WithParams(dsn, params), Mode: mode, Snapshot: w.Snapshot, Pool: (i+w.index)%2 == 0, Queue: m == atOnce, Connections: 1}
 		if process := i % w.Procs; process > 0 && mode == w.Mode {
 			c[i] = client.InChild(w.children[process-1], config)
 			continue

@@ -17,7 +17,9 @@ type Config struct {
 	// DSNs names an empty database for each worker.
 	DSNs []string
 	Mode string
-	Seed uint64
+	// Snapshot is unskew_snapshot, if it is not empty.
+	Snapshot string
+	Seed     uint64
 	// Procs is how many processes a schedule's clients are spread over.
 	Procs  int
 	Faults bool
@@ -35,6 +37,8 @@ type Totals struct {
 	Schemas, Schedules               int
 	Transactions, Committed, Unknown int
 	Faults                           int
+	// Waited counts the schedules in which a statement was seen to wait for a lock.
+	Waited int
 	// Anomalies holds a minimal history for each.
 	Anomalies []string
 

@@ -2,11 +2,14 @@ package schedules
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/jackc/pgx/v5"
 
 	"github.com/unskew/unskew/integration/internal/proxy"
 	"github.com/unskew/unskew/integration/internal/schedule"
@@ -17,9 +20,13 @@ import (
 const (
 	// One schedule in racingOdds runs all at once, with the queue on and real waits for locks.
 	racingOdds = 10
+	// One in impatientOdds of the contended ones gives up on locks. The others wait.
+	impatientOdds = 8
 	// One in faultOdds gets a fault, if faults are on. Each costs a new connection.
 	faultOdds = 40
 )
+
+var errStray = errors.New("unexpected error")
 
 // worker plays schedules on one database.
 type worker struct {
@@ -29,9 +36,11 @@ type worker struct {
 	features generate.Features
 	proxy    *proxy.Proxy // nil without faults
 	closers  []func()
+	// watcher looks for waits, while admin may be injecting a fault.
+	watcher *pgx.Conn
 
-	ordered, racing, repeatable, serializable *cast
-	serial                                    schedule.Session
+	ordered, waiting, racing, repeatable, serializable *cast
+	serial                                             schedule.Session
 
 	schema *generate.Schema
 	// luck decides how schedules are played. They are drawn from another source, so
@@ -53,20 +62,37 @@ func (w *worker) work(ctx context.Context) error {
 			}
 			w.tally(func(t *Totals) { t.Schemas++ })
 		}
-		if err := w.try(ctx, w.schema.NewSchedule(random), w.Sample > 0 && n%w.Sample == 0); err != nil {
+		if err := w.try(ctx, random, w.Sample > 0 && n%w.Sample == 0); err != nil {
 			return fmt.Errorf("%w\n%s;", err, strings.Join(w.schema.DDL, ";\n"))
 		}
 	}
 	return nil
 }
 
-// try plays a schedule in the mode under test. A sampled one takes turns, with no fault.
-func (w *worker) try(ctx context.Context, s generate.Schedule, sampled bool) error {
-	c, faulty := w.ordered, w.luck.IntN(faultOdds) == 0 && w.Faults && !sampled
-	if w.luck.IntN(racingOdds) == 0 && !sampled {
+// draw returns a schedule and who plays it. A sampled one comes from the whole range of
+// SQL, asks for no level, takes turns and never waits, so that any level can play it alike.
+func (w *worker) draw(random *rand.Rand, sampled bool) (s generate.Schedule, c *cast) {
+	if sampled {
+		return w.schema.NewSchedule(random), w.ordered
+	}
+	c = w.ordered
+	if random.IntN(3) == 0 {
+		if s = w.schema.NewSchedule(random); w.luck.IntN(2) == 0 {
+			c = w.waiting
+		}
+	} else if s = w.schema.NewContendedSchedule(random); w.luck.IntN(impatientOdds) > 0 {
+		c = w.waiting
+	}
+	if s.AskForLevels(random); w.luck.IntN(racingOdds) == 0 {
 		c = w.racing
 	}
-	run, ok, err := w.judge(ctx, s, c, faulty)
+	return s, c
+}
+
+// try plays a schedule in the mode under test.
+func (w *worker) try(ctx context.Context, random *rand.Rand, sampled bool) error {
+	s, c := w.draw(random, sampled)
+	run, ok, err := w.judge(ctx, s, c, w.luck.IntN(faultOdds) == 0 && w.Faults && !sampled)
 	if err != nil {
 		return err
 	}
@@ -83,7 +109,10 @@ func (w *worker) try(ctx context.Context, s generate.Schedule, sampled bool) err
 	})
 	if !ok {
 		w.stopped.Store(true)
-		run, err = w.shrink(ctx, s, run)
+		if c == w.racing {
+			c = w.waiting
+		}
+		run, err = w.shrink(ctx, s, c, run)
 		report := fmt.Sprintf("no serial order that respects real time explains this\n%s;\n%s;\n%v\n", strings.Join(w.schema.DDL, ";\n"), w.schema.Seeds[s.Seed], run)
 		w.tally(func(t *Totals) { t.Anomalies = append(t.Anomalies, report) })
 		return err
@@ -105,13 +134,15 @@ func (w *worker) judge(ctx context.Context, s generate.Schedule, c *cast, faulty
 		run = w.play(ctx, s, c)
 	}
 	if err == nil {
-		err = w.strayError(run)
+		if err = w.strayError(run); err != nil {
+			err = fmt.Errorf("%w\n%s;", err, w.schema.Seeds[s.Seed])
+		}
 	}
 	if err == nil {
 		run.State, err = w.state(ctx)
 	}
 	if err == nil {
-		ok, err = run.Explained(ctx, w.serially(s.Seed))
+		ok, err = run.Explained(ctx, w.serially(s))
 	}
 	return run, ok, err
 }
@@ -124,15 +155,34 @@ func (w *worker) play(ctx context.Context, s generate.Schedule, c *cast) schedul
 	if c == w.racing {
 		return schedule.PlayAtOnce(ctx, s.Txns, sessions)
 	}
-	return schedule.PlayInOrder(ctx, s.Txns, sessions, s.Order)
+	if c != w.waiting {
+		return schedule.PlayInOrder(ctx, s.Txns, sessions, s.Order)
+	}
+	waited := false
+	run := schedule.PlayWithWaits(ctx, s.Txns, sessions, s.Order, func() (blocked int) {
+		// After an error the count is zero, which costs only time.
+		_ = w.watcher.QueryRow(ctx, `SELECT count(*) FROM pg_stat_get_activity(NULL)
+			WHERE CASE WHEN wait_event_type = 'Lock' AND datid = (SELECT oid FROM pg_database WHERE datname = current_database())
+			THEN pg_blocking_pids(pid) <> '{}' END`).Scan(&blocked)
+		waited = waited || blocked > 0
+		return blocked
+	})
+	if waited {
+		w.tally(func(t *Totals) { t.Waited++ })
+	}
+	return run
 }
 
-func (w *worker) serially(seed int) schedule.Serial {
+func (w *worker) serially(s generate.Schedule) schedule.Serial {
 	return func(ctx context.Context, run schedule.Run, order []int) (again schedule.Run, err error) {
-		if err := w.reset(ctx, seed); err != nil {
+		if err := w.reset(ctx, s.Seed); err != nil {
 			return again, err
 		}
-		again = run.Repeat(ctx, slices.Repeat([]schedule.Session{w.serial}, len(run.Outcomes)), order)
+		sessions := make([]schedule.Session, len(s.Txns))
+		for i, txn := range s.Txns {
+			sessions[i] = generate.Vouching(w.serial, txn, run.Outcomes[i].Answers)
+		}
+		again = run.Repeat(ctx, sessions, order)
 		for _, reply := range again.Replies() {
 			if reply.Lost {
 				return again, fmt.Errorf("the serial run failed: %s", reply.Error)
@@ -155,7 +205,7 @@ func (w *worker) strayError(run schedule.Run) error {
 			excused[txn] = true
 		case strings.Contains(reply.Error, "moving row to another partition"): // one that does not belong, under a trigger
 		case !slices.Contains(ownFault, reply.Class()):
-			return fmt.Errorf("unexpected error: %s\n%v", reply.Error, run)
+			return fmt.Errorf("%w: %s\n%v", errStray, reply.Error, run)
 		}
 	}
 	return nil
@@ -206,14 +256,17 @@ func (w *worker) awaitQuiet(ctx context.Context) error {
 }
 
 // shrink drops steps for as long as the anomaly stays.
-func (w *worker) shrink(ctx context.Context, s generate.Schedule, run schedule.Run) (schedule.Run, error) {
+func (w *worker) shrink(ctx context.Context, s generate.Schedule, c *cast, run schedule.Run) (schedule.Run, error) {
 	for _, smaller := range s.Smaller() {
-		again, ok, err := w.judge(ctx, smaller, w.ordered, false)
+		again, ok, err := w.judge(ctx, smaller, c, false)
+		if errors.Is(err, errStray) {
+			continue // it has lost the start of a savepoint or a cursor
+		}
 		if err != nil {
 			return run, err
 		}
 		if !ok {
-			return w.shrink(ctx, smaller, again)
+			return w.shrink(ctx, smaller, c, again)
 		}
 	}
 	return run, nil
