@@ -42,6 +42,7 @@ func All() []schedule.Case {
 		group("migration", migrations()),
 		group("unseen", unseenWork()),
 		group("ordinary", ordinary()),
+		group("moving", movingSnapshots()),
 	)
 }
 

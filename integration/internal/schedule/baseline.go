@@ -56,9 +56,9 @@ func (s *Stage) ShowAnomaly(ctx context.Context) (Finding, error) {
 	if err != nil {
 		return Finding{}, err
 	}
-	// The middle of the list is where transactions overlap most.
+	// The telling ones are the likeliest, then the middle of the list, where transactions overlap most.
 	orders := s.current.allInterleavings()
-	for _, order := range slices.Concat(orders[len(orders)/3:], orders[:len(orders)/3]) {
+	for _, order := range slices.Concat(s.current.Telling, orders[len(orders)/3:], orders[:len(orders)/3]) {
 		// Only locks block a plain client, so there is no need to be impatient.
 		run, err := s.play(ctx, weaken(plain, s.current.Baseline), order, time.Minute)
 		if err != nil {

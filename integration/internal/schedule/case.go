@@ -30,6 +30,8 @@ type Case struct {
 	MayRefuse []string
 	// Essential lists interleavings that even a test which samples cases should run.
 	Essential [][]int
+	// Telling lists interleavings for a shortened case to keep. Sampling may still pass the case over.
+	Telling [][]int
 
 	// Baseline is where the anomaly shows without unskew.
 	Baseline Baseline
@@ -52,7 +54,7 @@ type Case struct {
 	shortened bool
 }
 
-// Shortened returns the case with only its essential interleavings, or else one in three.
+// Shortened returns the case with only its essential and telling interleavings, or else one in three.
 func (c Case) Shortened() Case { c.shortened = true; return c }
 
 func (c Case) allowsRefusal(failure Reply) bool { return slices.Contains(c.MayRefuse, failure.Code) }
@@ -182,8 +184,8 @@ func (t Txn) turns() [][]Step {
 func (c Case) Interleavings() [][]int {
 	if !c.shortened {
 		return c.allInterleavings()
-	} else if len(c.Essential) > 0 {
-		return c.Essential
+	} else if chosen := slices.Concat(c.Essential, c.Telling); len(chosen) > 0 {
+		return chosen
 	}
 	var some [][]int
 	for three := range slices.Chunk(c.allInterleavings(), 3) {
