@@ -54,6 +54,9 @@ func (p *Plan) Footprint(dst *conflict.Footprint, s *stmt.Statement, args []stmt
 	p.result.Fill(dst, s.Shape, template.Execution{Literals: s.Literals, Arguments: args, Outcome: outcome})
 }
 
+// IsSteady reports whether the statement reads only rows that it locks by key.
+func (p *Plan) IsSteady() bool { return p.result.IsSteady() }
+
 // Counted returns the table, if the statement is an UPDATE or a DELETE whose row
 // count is that of the rows it changed there.
 func (p *Plan) Counted() (conflict.TableID, bool) {

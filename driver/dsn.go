@@ -18,6 +18,7 @@ import (
 // parameters turns each DSN parameter into its Option.
 var parameters = map[string]func(string) (Option, error){
 	"unskew_mode":                  func(value string) (Option, error) { return WithMode(Mode(strings.ToLower(value))), nil },
+	"unskew_snapshot":              parameter(parseSnapshot, WithFixedSnapshot),
 	"unskew_for_update_only":       parameter(parseSwitch, WithForUpdateOnly),
 	"unskew_queue":                 parameter(parseSwitch, WithQueue),
 	"unskew_call_sites":            parameter(parseSwitch, WithCallSites),
@@ -34,6 +35,13 @@ func parameter[T any](parse func(string) (T, error), option func(T) Option) func
 		value, err := parse(text)
 		return option(value), err
 	}
+}
+
+func parseSnapshot(text string) (fixed bool, err error) {
+	if fixed = strings.EqualFold(text, "fixed"); !fixed && !strings.EqualFold(text, "moving") {
+		err = fmt.Errorf("%q is neither moving nor fixed", text)
+	}
+	return fixed, err
 }
 
 // isOurs also claims near misses, such as unskew-mode, which the server might

@@ -33,6 +33,14 @@ func WithMode(mode Mode) Option {
 	}}
 }
 
+// WithFixedSnapshot is unskew_snapshot=fixed: every transaction keeps the server's one
+// snapshot, as if it had asked for REPEATABLE READ. By default a writer's snapshot moves
+// up while nothing that it has read has changed, which spares it most conflicts, but
+// leaves it at READ COMMITTED towards writers that bypass unskew.
+func WithFixedSnapshot(on bool) Option {
+	return setting(func(c *engine.Config) { c.FixedSnapshot = on })
+}
+
 // WithForUpdateOnly is unskew_for_update_only. It keeps unskew's row locks to plain
 // FOR UPDATE, for servers that lack the weaker forms. Readers of one row then
 // wait for each other at commit.

@@ -1,6 +1,7 @@
 package backend
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -93,6 +94,21 @@ func (c *Conn) Commands(yield func(int) bool) {
 			return
 		}
 	}
+}
+
+// HasCalls reports whether the batch has any of those.
+func (c *Conn) HasCalls() bool {
+	return slices.ContainsFunc(c.requests, func(r Request) bool { return !r.isOwn })
+}
+
+// EndsWith reports whether no request of the caller's follows the given one in the batch.
+func (c *Conn) EndsWith(command int) bool {
+	for i := len(c.requests) - 1; i >= 0; i-- {
+		if r := &c.requests[i]; !r.isOwn {
+			return r.Command == command
+		}
+	}
+	return false
 }
 
 // IsEmpty reports whether nothing has been added to the batch.

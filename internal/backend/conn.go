@@ -89,13 +89,21 @@ func (c *Conn) Write(b []byte) error {
 
 // Sleep ends early if the caller gives up.
 func (c *Conn) Sleep(d time.Duration) error {
-	timer := time.NewTimer(d)
+	_, err := c.WaitFor(nil, d)
+	return err
+}
+
+// WaitFor reports whether done was closed within the limit, and before the caller gave up.
+func (c *Conn) WaitFor(done <-chan struct{}, limit time.Duration) (bool, error) {
+	timer := time.NewTimer(limit)
 	defer timer.Stop()
 	select {
+	case <-done:
+		return true, nil
 	case <-timer.C:
 	case <-c.Client.Context().Done():
 	}
-	return c.Client.Interruption()
+	return false, c.Client.Interruption()
 }
 
 // Await runs work that ignores contexts, and waits for it while ControlContext lasts.

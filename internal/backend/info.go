@@ -5,6 +5,7 @@ import (
 	"errors"
 	"math/rand/v2"
 	"strconv"
+	"strings"
 	"sync/atomic"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -21,6 +22,8 @@ type Info struct {
 	Login    Login
 	Route    control.Route
 	Standby  bool
+	// FixedByDefault is set if default_transaction_isolation was last seen above READ COMMITTED.
+	FixedByDefault bool
 	// Pooled is set if another server process may run each transaction.
 	Pooled bool
 	// Slot is a small number that other connections seldom have.
@@ -37,7 +40,8 @@ const identifySQL = control.IdentitySQL + `,
 	(SELECT oid FROM pg_catalog.pg_roles WHERE rolname OPERATOR(pg_catalog.=) CURRENT_USER),
 	pg_catalog.pg_is_in_recovery(), pg_catalog.pg_backend_pid(),
 	(SELECT pg_catalog.split_part(virtualtransaction, '/', 1) FROM pg_catalog.pg_locks
-		WHERE pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() LIMIT 1)`
+		WHERE pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() LIMIT 1),
+	pg_catalog.current_setting('default_transaction_isolation')`
 
 const maxSlot = 1 << 16
 
@@ -52,13 +56,14 @@ func Identify(ctx context.Context, pg *pgconn.PgConn) (Info, error) {
 	if result.Err != nil {
 		return Info{}, result.Err
 	}
-	if len(result.Rows) != 1 || len(result.Rows[0]) != 5 {
+	if len(result.Rows) != 1 || len(result.Rows[0]) != 6 {
 		return Info{}, errors.New("the answer has an unexpected shape")
 	}
 	row := result.Rows[0]
 	role, err := strconv.ParseUint(string(row[1]), 10, 32)
 	s := Info{
 		PID: pg.PID(), Identity: string(row[0]), Role: uint32(role), Standby: string(row[2]) == "t",
+		FixedByDefault: !strings.HasPrefix(string(row[5]), "read "),
 		// A pooler makes up the process id that it gives its clients.
 		Pooled: string(row[3]) != strconv.FormatUint(uint64(pg.PID()), 10),
 	}

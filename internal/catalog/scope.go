@@ -60,11 +60,12 @@ const ScopeSQL = `SELECT
   SELECT FROM pg_catalog.pg_depend d JOIN pg_catalog.pg_inherits i ON i.inhrelid OPERATOR(pg_catalog.=) d.objid
   JOIN pg_catalog.pg_class p ON p.oid OPERATOR(pg_catalog.=) i.inhparent
   WHERE d.refclassid OPERATOR(pg_catalog.=) 2615::pg_catalog.oid AND d.refobjid OPERATOR(pg_catalog.=) pg_catalog.pg_my_temp_schema()
-   AND p.relpersistence OPERATOR(pg_catalog.<>) 't') END::pg_catalog.text`
+   AND p.relpersistence OPERATOR(pg_catalog.<>) 't') END::pg_catalog.text,
+ pg_catalog.current_setting('default_transaction_isolation')`
 
 // ParseScope reads the row of ScopeSQL.
 func ParseScope(row [][]byte) (*stmt.Scope, error) {
-	const fields = 6
+	const fields = 7
 	if len(row) != fields {
 		return nil, fmt.Errorf("reading the session's scope: got %d fields, want %d", len(row), fields)
 	}
@@ -76,6 +77,7 @@ func ParseScope(row [][]byte) (*stmt.Scope, error) {
 		Role:            uint32(role),
 		ForeignEncoding: string(row[3]) != "UTF8" || string(row[4]) != "UTF8",
 		TemporaryChild:  string(row[5]) == "true",
+		FixedByDefault:  !strings.HasPrefix(string(row[6]), "read "),
 	}
 
 	var schemas []hexName

@@ -264,6 +264,9 @@ func (w *Witness) Shows(conn Conn, b *Basis) (bool, error) {
 	return err == nil && !slices.Contains(same, false), err
 }
 
+// Precedes reports whether some of b was loaded after the witness began.
+func (w *Witness) Precedes(b *Basis) bool { return b.newest >= w.Since }
+
 // MustAsk reports whether Shows would need the connection.
 func (w *Witness) MustAsk(b *Basis) bool {
 	return b.newest >= w.Since && slices.ContainsFunc(b.entries, func(e *entry) bool { return !w.knows(e) })

@@ -77,7 +77,7 @@ var ErrLateKey = txn.NewSetback(txn.Restart, telemetry.LateKey, "concurrent upda
 // gainsByWaiting reports whether waiting could do the transaction or anyone else any good.
 func (s *Scheduler) gainsByWaiting(first *replay.Command) bool {
 	tx := s.tx
-	if tx.Modes == (stmt.Modes{ReadOnly: stmt.On, Deferrable: stmt.On}) {
+	if tx.Modes.ReadOnly == stmt.On && tx.Modes.Deferrable == stmt.On {
 		return false // it waits for those that it would hold up
 	}
 	onlyReads := tx.Modes.ReadOnly == stmt.On || !tx.Explicit && first != nil && s.log.Alone() && !first.Traits.Has(stmt.Writes)
@@ -135,6 +135,8 @@ func (s *Scheduler) IsLate(c *replay.Command, mayRestart bool) bool {
 	}
 	// A replay may come out differently, and one that only reads would not have failed.
 	writes := c.Basis != nil && c.Traits.Has(stmt.Writes|stmt.ExplicitLocks)
+	// One whose snapshot can move needs no new start to see what the key's last holder wrote.
+	mayRestart = mayRestart && (s.tx.Snapshot == txn.Fixed || s.tx.Snapshot == txn.Movable && !writes)
 	if s.queue.Touch(&s.ticket, s.addIntent(s.planner.Scratch(), c), func() bool {
 		return mayRestart && (writes || s.tx.Looped || !s.log.SawData()) && s.log.MayRerun(s.tx, txn.Restart)
 	}) {

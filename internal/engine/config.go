@@ -15,6 +15,8 @@ type Config struct {
 	Mode presence.Mode
 	// Observe takes the place of Mode.
 	Observe bool
+	// FixedSnapshot keeps every transaction on the server's snapshot.
+	FixedSnapshot bool
 	// ForUpdateOnly keeps row locks to plain FOR UPDATE.
 	ForUpdateOnly bool
 	// Queue makes transactions wait before their snapshots.

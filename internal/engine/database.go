@@ -11,6 +11,7 @@ import (
 	"github.com/unskew/unskew/internal/control"
 	"github.com/unskew/unskew/internal/guard"
 	"github.com/unskew/unskew/internal/mode/cluster"
+	"github.com/unskew/unskew/internal/mode/process"
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/schema"
 	"github.com/unskew/unskew/internal/telemetry"
@@ -27,6 +28,7 @@ type Database struct {
 
 	// Of process mode, cluster mode and observe mode.
 	Certifier *conflict.Certifier
+	Habits    process.Habits
 	Guards    *guard.Store
 	Updated   cluster.UpdatedColumns
 	Auditor   *conflict.Certifier

@@ -27,6 +27,8 @@ type Transaction struct {
 type savepoint struct {
 	name            string
 	writes, updated []conflict.Access
+	// reads and probes count those that came before it, as far as is known.
+	reads, probes int
 }
 
 // Add takes in one statement. It keeps none of f's slices but the regions.
@@ -45,6 +47,9 @@ func (t *Transaction) Add(f conflict.Footprint) {
 	if t.size() > 2*t.compacted+slack {
 		t.sum.Compact()
 		t.updated.Compact()
+		for i := range t.savepoints {
+			t.savepoints[i].reads, t.savepoints[i].probes = 0, 0
+		}
 		t.compacted = t.size()
 	}
 }
@@ -61,7 +66,7 @@ func (t *Transaction) Current() conflict.Footprint { return t.sum }
 
 // Save follows SAVEPOINT.
 func (t *Transaction) Save(name string) {
-	t.savepoints = append(t.savepoints, savepoint{name, t.sum.Writes, t.updated.Reads})
+	t.savepoints = append(t.savepoints, savepoint{name, t.sum.Writes, t.updated.Reads, len(t.sum.Reads), len(t.sum.Probes)})
 	t.sum.Writes, t.updated.Reads = nil, nil
 }
 
@@ -76,10 +81,31 @@ func (t *Transaction) Release(name string) {
 func (t *Transaction) RollBackTo(name string) {
 	if i := t.find(name); i >= 0 {
 		t.releaseFrom(i + 1)
-		t.sum.Reads = append(t.sum.Reads, t.updated.Reads...)
-		t.sum.Writes, t.updated.Reads = nil, nil
+		t.LoseLocks()
+		t.sum.Writes = nil
 	}
 }
+
+// LoseLocks follows an error, which frees the locks taken since the innermost savepoint.
+func (t *Transaction) LoseLocks() {
+	if n := len(t.savepoints); n > 0 {
+		Unlock(conflict.Footprint{Reads: t.sum.Reads[t.savepoints[n-1].reads:], Probes: t.sum.Probes[t.savepoints[n-1].probes:]})
+		t.sum.Reads = append(t.sum.Reads, t.updated.Reads...)
+		t.updated.Reads = nil
+	}
+}
+
+// Unlock makes ordinary reads and probes of those in f.
+func Unlock(f conflict.Footprint) {
+	for _, reads := range [...][]conflict.Access{f.Reads, f.Probes} {
+		for i := range reads {
+			reads[i].Locked, reads[i].Manner = 0, 0
+		}
+	}
+}
+
+// AllDefinitions is a read of every definition.
+var AllDefinitions = conflict.Access{Table: catalog.Definitions, Statement: "(any statement)"}
 
 // Whole releases every savepoint and returns everything, for the commit.
 //
@@ -91,7 +117,7 @@ func (t *Transaction) Whole() conflict.Footprint {
 	t.releaseFrom(0)
 	whole := t.sum
 	if !Defines(whole) {
-		whole.Reads = append(whole.Reads, conflict.Access{Table: catalog.Definitions, Statement: "(any statement)"})
+		whole.Reads = append(whole.Reads, AllDefinitions)
 	}
 	return whole
 }

@@ -5,8 +5,9 @@
 //
 //  1. Every transaction on the database that can overlap a run is in the same mode,
 //     and in process mode in the same process. Package presence sees to that.
-//  2. The server runs it at the isolation level in its [Rules], and a run that was
-//     READ ONLY at its snapshot writes nothing. Otherwise it does not commit.
+//  2. The server runs it at READ COMMITTED while its snapshot is [txn.Moving], and else at
+//     the level in its [Rules]. A run that was READ ONLY at its snapshot writes nothing.
+//     Otherwise it does not commit.
 //  3. The methods of [Run] are called at the times that they state. Package txn sees to that.
 //  4. By Certify, the transaction's footprint covers every row that it has read,
 //     written or had a constraint check, even in statements that failed or were undone.
@@ -39,6 +40,7 @@ type Rules struct {
 
 // The values of Rules.Begin.
 const (
+	ReadCommitted  = "BEGIN ISOLATION LEVEL READ COMMITTED"
 	RepeatableRead = "BEGIN ISOLATION LEVEL REPEATABLE READ"
 	Serializable   = "BEGIN ISOLATION LEVEL SERIALIZABLE"
 )
@@ -57,6 +59,9 @@ type Run interface {
 	SnapshotTaken()
 	// BeforeStatement is called just before s joins the batch, so a lock added here comes first.
 	BeforeStatement(s Statement) error
+	// BeforeRows is called before the caller sees rows of a statement that has not ended.
+	// They are held back if it returns false, which it may do only unless the buffer is full.
+	BeforeRows(s Statement, full bool) (bool, error)
 	// AfterStatement may change the footprint of one execution of s, before that joins
 	// the transaction's. If it refuses, the statement does not complete. An autocommit
 	// query that changes nothing is sent with its COMMIT: for it, this and AddChecks
@@ -108,16 +113,32 @@ type Statement interface {
 	Traits() stmt.Traits
 	// Footprint is what it may touch, before its outcome is known.
 	Footprint() conflict.Footprint
+	// IsNewer reports whether it rests on definitions that may be newer than the run.
+	IsNewer() bool
+	// Failure is the error that it ended in, or nil. answered tells whether rows came first.
+	Failure() (e *pgconn.PgError, answered bool)
+	// CanRepeat reports whether a refusal may ask for it to run again, given that it did or did not write.
+	CanRepeat(wrote bool) bool
+}
+
+// Reopener moves a run that has only read to a new transaction on the server.
+type Reopener interface {
+	// CanReopen reports whether the caller could not tell.
+	CanReopen() bool
+	// Reopen adds that to the batch, and makes the run's snapshot [txn.Switching].
+	Reopen()
 }
 
 // Server is what a mode may do with the connection. See [backend.Conn].
 type Server interface {
 	Add(backend.Statement)
 	Run(sql string, args ...stmt.Datum)
+	HasCalls() bool
 	Exchange() error
 	Query(sql string, args ...stmt.Datum) ([][]byte, error)
 	Sleep(time.Duration) error
 	Await(work func()) error
+	WaitFor(done <-chan struct{}, limit time.Duration) (bool, error)
 }
 
 // Plain is a Run at REPEATABLE READ that adds nothing. The modes embed it.
@@ -128,6 +149,7 @@ func (Plain) BeforeSnapshot(Statement) error                                    
 func (Plain) SnapshotQueued() error                                             { return nil }
 func (Plain) SnapshotTaken()                                                    {}
 func (Plain) BeforeStatement(Statement) error                                   { return nil }
+func (Plain) BeforeRows(Statement, bool) (bool, error)                          { return true, nil }
 func (Plain) AfterStatement(Statement, *conflict.Footprint, stmt.Outcome) error { return nil }
 func (Plain) Certify() error                                                    { return nil }
 func (Plain) AddChecks() error                                                  { return nil }

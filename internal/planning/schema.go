@@ -44,6 +44,11 @@ func (p *Planner) EndRun() {
 // restsOnCatalog reports whether c's footprint is right only while its definitions hold.
 func restsOnCatalog(c *replay.Command) bool { return c.Basis != nil && len(c.Plan.Widened()) == 0 }
 
+// IsNewer reports whether c may rest on definitions that are newer than the run.
+func (p *Planner) IsNewer(c *replay.Command) bool {
+	return c.Basis == nil || p.use.private != nil || c.Traits.Has(stmt.ChangesSchema) || p.use.witness.Precedes(c.Basis)
+}
+
 func (p *Planner) mustWitness(c *replay.Command) bool {
 	return p.tx.HasSnapshot() && p.tx.Footprints == txn.Enforced && p.use.private == nil &&
 		restsOnCatalog(c) && p.use.witness.MustAsk(c.Basis)

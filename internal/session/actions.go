@@ -3,6 +3,7 @@ package session
 import (
 	"cmp"
 	"fmt"
+	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -50,7 +51,7 @@ func (s *Session) perform(action txn.Action, c *replay.Command) error {
 			return s.scheduler.WaitTurn(c, s.db.Presence.Current())
 		}
 	case txn.AddBegin:
-		return s.addBegin()
+		return s.addBegin(c)
 	case txn.AddWaits:
 		if term := s.run.term; term != nil {
 			s.run.fenceColumns = s.scheduler.AddWaits(term.Mode)
@@ -102,8 +103,8 @@ func (s *Session) perform(action txn.Action, c *replay.Command) error {
 	return nil
 }
 
-func (s *Session) addBegin() (err error) {
-	if s.run.mode, err = s.startMode(); err != nil {
+func (s *Session) addBegin(first *replay.Command) (err error) {
+	if s.run.mode, err = s.startMode(first); err != nil {
 		return err
 	}
 	if s.current.owesRollback {
@@ -111,10 +112,8 @@ func (s *Session) addBegin() (err error) {
 		s.server.Run("ROLLBACK")
 	}
 	rules := s.run.mode.Rules()
-	if s.tx.Footprints = rules.Footprints; s.tx.Modes != (stmt.Modes{}) {
-		rules.Begin += modesSQL(s.tx.Modes)
-	}
-	s.server.Run(rules.Begin)
+	s.tx.Footprints = rules.Footprints
+	s.server.Run(rules.Begin + s.tx.Modes.SQL())
 	return nil
 }
 
@@ -131,6 +130,8 @@ func (s *Session) addSnapshot(c *replay.Command) error {
 	fence := backend.Statement{SQL: r.mode.Rules().Fence, Done: func([]byte) { s.run.mode.SnapshotTaken() }, Failed: s.fenceFailed}
 	switch {
 	case r.term == nil:
+	case tx.Snapshot == txn.Moving:
+		fence.SQL = s.movingFence()
 	case !tx.ReadOnly && (tx.Explicit || c == nil || c.Traits.Has(stmt.Writes) || !s.log.Alone()):
 		fence.SQL, fence.Row = r.term.Fence+r.fenceColumns+stale.SnapshotColumn, s.judge.NoteFence
 	default:
@@ -146,6 +147,10 @@ func (s *Session) fenceFailed(e *pgconn.PgError) error {
 	switch {
 	case e.Code != pgerr.InvalidText:
 		return s.scheduler.FenceFailed(e)
+	case strings.Contains(e.Message, defaultLevelRose):
+		s.server.FixedByDefault = true
+		s.planner.ForgetScope()
+		return txn.NewRestart("a change of default_transaction_isolation")
 	case s.server.Standby:
 		s.out.ready = wire.AppendError(s.out.ready, wire.ErrorResponse, errPromoted)
 		return fmt.Errorf("the connection has ended: %w", errPromoted)

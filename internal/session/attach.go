@@ -15,6 +15,7 @@ import (
 	"github.com/unskew/unskew/internal/explain"
 	"github.com/unskew/unskew/internal/guard"
 	"github.com/unskew/unskew/internal/mode/cluster"
+	"github.com/unskew/unskew/internal/mode/process"
 	"github.com/unskew/unskew/internal/pgerr"
 	"github.com/unskew/unskew/internal/planning"
 	"github.com/unskew/unskew/internal/presence"
@@ -93,6 +94,7 @@ func (s *Session) join(e *engine.Engine) {
 	s.scheduler.Queues, s.scheduler.Upgrades = config.Queue && !s.server.Standby, !config.ForUpdateOnly
 	s.judge = stale.New(db.Control, db.Closed, s.server, s.planner, &s.tx, &s.log)
 	s.explainer = explain.Explainer{Catalog: s.planner.Peek, Recorder: &e.Recorder, Logger: config.Logger, OnConflict: config.OnConflict}
+	s.process = process.Setup{Certifier: db.Certifier, Habits: &db.Habits, Tx: &s.tx, Server: s.server, Session: s, WantsFixed: s.wantsFixed}
 	s.cluster = &cluster.Mode{
 		Store: db.Guards, Updated: &db.Updated, Login: s.server.Login, Logger: config.Logger,
 		Planner: guard.Planner{Slot: s.server.Slot, ForUpdateOnly: config.ForUpdateOnly, Polled: db.Contention.Polled.Has},

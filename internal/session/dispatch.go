@@ -146,20 +146,20 @@ func (s *Session) executeSetTransaction(c *replay.Command) error {
 		}
 	}
 	modes := c.Statement.Modes
-	if s.run.mode != nil && modes != (stmt.Modes{}) {
-		s.server.Run("SET TRANSACTION" + modesSQL(modes))
+	sql := modes.SQL()
+	if modes.Fixed == stmt.On && s.tx.HasSnapshot() && s.tx.Snapshot == txn.Moving {
+		sql += " ISOLATION LEVEL REPEATABLE READ" // for the server to say that it is too late
+	}
+	if s.run.mode != nil && sql != "" {
+		s.releaseUndo()
+		s.server.Run("SET TRANSACTION" + sql)
 		if err := s.server.Exchange(); err != nil {
 			return err
 		}
 	}
-	s.tx.Modes = stmt.Modes{ReadOnly: cmp.Or(modes.ReadOnly, s.tx.Modes.ReadOnly), Deferrable: cmp.Or(modes.Deferrable, s.tx.Modes.Deferrable)}
+	s.tx.Modes = s.tx.Modes.Then(modes)
 	s.complete(c, c.Statement.Tag)
 	return nil
-}
-
-func modesSQL(modes stmt.Modes) string {
-	return [...]string{"", " READ ONLY", " READ WRITE"}[modes.ReadOnly] +
-		[...]string{"", " DEFERRABLE", " NOT DEFERRABLE"}[modes.Deferrable]
 }
 
 // executeEnd runs a COMMIT or ROLLBACK.

@@ -53,7 +53,10 @@ func (s *Session) noteFailed(c *replay.Command, e *pgconn.PgError) {
 	if e.Code == pgerr.InvalidTermination && e.Hint == "" && !s.tx.Explicit {
 		e.Hint = "unskew runs each statement in a transaction. " + pgerr.BypassHint
 	}
+	s.answer.failure = e
+	s.tx.Footprint.LoseLocks()
 	if refusal := s.noteEffects(c, stmt.Outcome{}); refusal != nil {
+		s.dropAnswer()
 		s.server.Discard(refusal)
 	}
 }
@@ -86,9 +89,12 @@ func (s *Session) record(c *replay.Command, outcome stmt.Outcome) error {
 		return nil
 	}
 	f := s.planner.Scratch()
+	outcome.Rechecked = s.tx.Snapshot == txn.Moving
 	s.planner.AddFootprint(f, c, outcome)
-	s.tx.ChecksMayBeUndone = s.tx.ChecksMayBeUndone || !outcome.Succeeded || c.Traits.Has(stmt.CatchesErrors)
 	refusal := s.run.mode.AfterStatement(s.forMode(c), f, outcome)
-	s.tx.Footprint.Add(*f)
+	if !asksToRepeat(refusal) {
+		s.tx.ChecksMayBeUndone = s.tx.ChecksMayBeUndone || !outcome.Succeeded || c.Traits.Has(stmt.CatchesErrors)
+		s.tx.Footprint.Add(*f)
+	}
 	return refusal
 }

@@ -40,7 +40,7 @@ func (s *Session) fail(err error) error {
 		if setback, _ = err.(*txn.Setback); setback == nil {
 			setback, failure.Local = s.classify(e, call, inHand)
 		}
-		s.assess(setback, inHand, &failure)
+		s.assess(setback, inHand || setback.InHand, &failure)
 	}
 	return s.onFailure(setback, failure)
 }

@@ -14,10 +14,8 @@ import (
 	"github.com/unskew/unskew/internal/mode"
 	"github.com/unskew/unskew/internal/mode/native"
 	"github.com/unskew/unskew/internal/mode/observe"
-	"github.com/unskew/unskew/internal/mode/process"
 	"github.com/unskew/unskew/internal/mode/standby"
 	"github.com/unskew/unskew/internal/pgerr"
-	"github.com/unskew/unskew/internal/planning"
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/replay"
 	"github.com/unskew/unskew/internal/stmt"
@@ -26,7 +24,7 @@ import (
 )
 
 // startMode chooses the mode of a run. This is the one place that knows them all.
-func (s *Session) startMode() (mode.Run, error) {
+func (s *Session) startMode(first *replay.Command) (mode.Run, error) {
 	db := s.db
 	switch {
 	case s.server.Standby:
@@ -40,7 +38,7 @@ func (s *Session) startMode() (mode.Run, error) {
 	}
 	switch s.run.term = term; term.Mode {
 	case presence.Process:
-		return process.Start(db.Certifier, &s.tx, s.server), nil
+		return s.process.Start(s.forMode(first)), nil
 	case presence.Cluster:
 		return s.cluster.Start(term.Busy(), func() { db.Presence.Lapsed(term) }), nil
 	}
@@ -80,19 +78,25 @@ func (s *Session) reportFinding(found *conflict.Conflict) {
 
 // modeStatement is a mode.Statement.
 type modeStatement struct {
-	planner *planning.Planner
+	session *Session
 	command *replay.Command
 }
 
 func (m *modeStatement) Plan() *analyzer.Plan          { return m.command.Plan }
 func (m *modeStatement) Traits() stmt.Traits           { return m.command.Traits }
-func (m *modeStatement) Footprint() conflict.Footprint { return m.planner.Footprint(m.command) }
+func (m *modeStatement) Footprint() conflict.Footprint { return m.session.planner.Footprint(m.command) }
+func (m *modeStatement) IsNewer() bool                 { return m.session.planner.IsNewer(m.command) }
+func (m *modeStatement) CanRepeat(wrote bool) bool     { return m.session.canRepeat(m.command, wrote) }
+
+func (m *modeStatement) Failure() (*pgconn.PgError, bool) {
+	return m.session.answer.failure, m.session.answer.hasRows
+}
 
 func (s *Session) forMode(c *replay.Command) mode.Statement {
 	if c == nil {
 		return nil
 	}
-	s.run.statement = modeStatement{s.planner, c}
+	s.run.statement = modeStatement{s, c}
 	return &s.run.statement
 }
 
@@ -101,8 +105,8 @@ func (s *Session) forMode(c *replay.Command) mode.Statement {
 // both, so the server is asked after any statement that could have done it.
 
 const (
-	levelHeldSQL    = "pg_catalog.current_setting('transaction_isolation') OPERATOR(pg_catalog.<>) 'read committed'"
-	readOnlyHeldSQL = ` AND pg_catalog.current_setting('transaction_read_only')::pg_catalog.bool
+	readCommittedSQL = "pg_catalog.current_setting('transaction_isolation') OPERATOR(pg_catalog.=) 'read committed'"
+	readOnlyHeldSQL  = ` AND pg_catalog.current_setting('transaction_read_only')::pg_catalog.bool
 	AND CASE WHEN pg_catalog.txid_current_if_assigned() IS NULL THEN true ELSE NOT EXISTS (
 		SELECT FROM pg_catalog.pg_locks WHERE pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid()
 		AND relation OPERATOR(pg_catalog.=) ANY ('{2613,2995}') AND mode OPERATOR(pg_catalog.=) 'RowExclusiveLock') END`
@@ -121,7 +125,10 @@ func (s *Session) addModeCheck() {
 		return
 	}
 	s.run.modesInDoubt = false
-	held := levelHeldSQL
+	held := readCommittedSQL
+	if s.tx.Snapshot != txn.Moving {
+		held = "NOT " + held
+	}
 	if s.tx.ReadOnly {
 		held += readOnlyHeldSQL
 	}

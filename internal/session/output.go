@@ -8,6 +8,8 @@ const (
 	streamSize = 4 << 10
 	// heldSize is the most that is held of answers that may stream.
 	heldSize = 32 << 10
+	// maxUnjudged is the most that is held of an answer which its mode would rather see whole.
+	maxUnjudged = 4 << 20
 )
 
 // output is the messages on their way to pgx.
@@ -45,6 +47,13 @@ func (o *output) dropLastTag() {
 	}
 }
 
+// dropAnswer drops what is held of the answer to the command in hand.
+func (s *Session) dropAnswer() {
+	if s.answer.begun {
+		s.out.held = s.out.held[:s.answer.start]
+	}
+}
+
 // release lets the caller see every answer so far.
 func (s *Session) release() {
 	o := &s.out
@@ -53,6 +62,6 @@ func (s *Session) release() {
 	} else {
 		o.ready, o.held = append(o.ready, o.held...), o.held[:0]
 	}
-	s.log.PartlySeen = o.partial
+	s.log.PartlySeen, s.answer.start = o.partial, 0
 	s.log.Seen = max(s.log.Seen, s.log.Next)
 }

@@ -22,14 +22,16 @@ type answer struct {
 	watch   *stale.SpinWatch
 
 	// Of the request being answered.
-	bound    bool
-	columns  []byte // a RowDescription that waits for the first row
-	digest   maphash.Hash
-	returned backend.Returned
+	begun, bound, hasRows bool
+	start                 int // in the held output, once it has begun
+	failure               *pgconn.PgError
+	columns               []byte // a RowDescription that waits for the first row
+	digest                maphash.Hash
+	returned              backend.Returned
 }
 
 func (a *answer) reset() {
-	a.bound, a.columns = false, a.columns[:0]
+	a.begun, a.bound, a.hasRows, a.failure, a.columns = false, false, false, nil, a.columns[:0]
 	a.digest.Reset()
 	a.returned.Reset()
 }
@@ -56,6 +58,8 @@ func (s *Session) receive() error {
 	case ofCaller && spun && e.Code == pgerr.Canceled:
 		s.tx.Hints.Spins++
 		return &backend.CallError{PgError: errSpinning}
+	case asksToRepeat(err):
+		return s.repeat()
 	case ofCaller && s.refusedOwnBlock(e):
 		return s.leaveOwnBlock()
 	case err != nil:
@@ -95,6 +99,9 @@ func (s *Session) noteParameter(m wire.Message) {
 
 // Failed implements backend.Client.
 func (s *Session) Failed(r *backend.Request, e *pgconn.PgError) error {
+	if s.tx.Snapshot == txn.Switching {
+		s.tx.Snapshot = txn.Fixed // the server skips the rest
+	}
 	if r != nil {
 		s.log.Next = r.Command
 		s.noteFailed(s.log.Current(), e)
@@ -132,11 +139,15 @@ func (s *Session) Answer(r *backend.Request, m wire.Message) (complete bool, err
 func (s *Session) hold(r *backend.Request, c *replay.Command, m wire.Message) {
 	a, held := &s.answer, s.out.held
 	start := len(held)
+	if !a.begun {
+		a.begun, a.start = true, start
+	}
 	held, a.columns = append(held, a.columns...), a.columns[:0]
+	a.hasRows = a.hasRows || m.Type() == wire.DataRow
 	switch kind := m.Type(); {
 	case kind == wire.ParseComplete:
 		if c.Inline && !c.Ran {
-			s.out.held = append(held, m...)
+			s.out.held, s.out.partial = append(held, m...), true
 		}
 		return
 	case kind == wire.BindComplete:
@@ -164,19 +175,18 @@ func (s *Session) hold(r *backend.Request, c *replay.Command, m wire.Message) {
 }
 
 func (s *Session) completeResult(r *backend.Request, c *replay.Command, m wire.Message) (err error) {
-	if c.Answered(s.answer.digest.Sum64()) {
-		outcome := stmt.Outcome{Returned: s.answer.returned.Data(r)}
-		outcome.Rows, outcome.Succeeded = m.RowCount()
-		if err = s.noteSucceeded(c, outcome); err == nil {
-			s.log.Next++
-		} else {
-			s.out.dropLastTag()
-		}
-	} else {
+	outcome := stmt.Outcome{Returned: s.answer.returned.Data(r)}
+	outcome.Rows, outcome.Succeeded = m.RowCount()
+	switch err = s.noteSucceeded(c, outcome); {
+	case err != nil:
+		s.dropAnswer()
+	case c.Answered(s.answer.digest.Sum64()):
+		s.log.Next++
+	default:
 		s.run.diverged, s.current.verdict.Action = true, explain.Diverged
 		err = &txn.Setback{Err: s.current.cause.Err, Kind: txn.Fatal}
 	}
-	if s.out.partial = false; s.log.PartlySeen {
+	if s.out.partial = false; s.log.PartlySeen && err == nil {
 		s.release() // an answer is replayed whole or not at all
 	}
 	s.answer.reset()
@@ -198,6 +208,13 @@ func (s *Session) stream(m wire.Message) error {
 		}
 	case s.inTransaction() && !s.tx.Explicit:
 		return nil
+	case s.out.partial && s.tx.HasSnapshot():
+		if ready, err := s.run.mode.BeforeRows(s.forMode(s.log.Current()), n >= maxUnjudged || s.log.PartlySeen); !ready {
+			if err != nil {
+				s.dropAnswer()
+			}
+			return err
+		}
 	}
 	s.release()
 	return nil

@@ -23,7 +23,7 @@ type relock struct {
 const maxRelockedCommands = 48
 
 func (s *Session) leadsWithLock(c *replay.Command) bool {
-	if !c.Traits.Has(stmt.ExplicitLocks) || len(s.log.Earlier()) > maxRelockedCommands {
+	if !c.Traits.Has(stmt.ExplicitLocks) || s.tx.Snapshot == txn.Moving || len(s.log.Earlier()) > maxRelockedCommands {
 		return false
 	}
 	for _, before := range s.log.Earlier() {

@@ -61,6 +61,7 @@ func (s *Session) send(c *replay.Command) error {
 		return err
 	}
 	s.addModeCheck()
+	s.releaseUndo()
 	var traits stmt.Traits
 	last := s.log.Next
 	for i := last; i >= 0; i = s.follower(i) {
@@ -72,7 +73,7 @@ func (s *Session) send(c *replay.Command) error {
 	if s.log.Commands[last].Statement.CopiesIn {
 		return s.sendBatch(wire.Flush)
 	}
-	if whole && s.tx.HasSnapshot() && !traits.Has(lasting) && s.log.IsSync(last+1) && last >= s.log.Seen {
+	if whole && s.tx.HasSnapshot() && s.tx.Snapshot < txn.Switching && !traits.Has(lasting) && s.log.IsSync(last+1) && last >= s.log.Seen {
 		if err := s.on(txn.CommitWithReads); err != nil {
 			return err
 		}
@@ -105,6 +106,8 @@ func (s *Session) follower(i int) int {
 	commands := s.log.Commands
 	if c := &commands[i]; c.Statement.Kind != stmt.Query || c.Statement.CopiesIn || c.Traits.Has(barrier) {
 		return -1
+	} else if s.tx.Footprint.InSavepoint() && s.tx.Snapshot >= txn.Switching {
+		return -1 // an error in the next would free locks on which this one's answer is judged
 	}
 	for i++; i < s.log.Seen && !commands[i].Ran; {
 		i++
@@ -140,6 +143,7 @@ func (s *Session) addStatement(i int) error {
 			return err
 		}
 	}
+	s.prepareUndo(i)
 	s.server.AddCall(i, &c.Call, clause, types)
 	return s.scheduler.NoteLocks(c)
 }
@@ -160,7 +164,7 @@ func (s *Session) sendBare(c *replay.Command) error {
 // FROM STDIN has a Flush as its last message, since COPY would ignore a Sync.
 func (s *Session) sendBatch(last byte) error {
 	s.answer.copying, s.answer.watch = last == wire.Flush, nil
-	if s.run.term != nil && s.tx.HasSnapshot() && !s.server.Pooled {
+	if s.run.term != nil && s.tx.HasSnapshot() && s.tx.Snapshot < txn.Switching && !s.server.Pooled {
 		s.answer.watch = s.judge.WatchForSpin(s.run.mode)
 	}
 	s.answer.reset()

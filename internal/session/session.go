@@ -13,6 +13,7 @@ import (
 	"github.com/unskew/unskew/internal/engine"
 	"github.com/unskew/unskew/internal/explain"
 	"github.com/unskew/unskew/internal/mode/cluster"
+	"github.com/unskew/unskew/internal/mode/process"
 	"github.com/unskew/unskew/internal/planning"
 	"github.com/unskew/unskew/internal/replay"
 	"github.com/unskew/unskew/internal/stale"
@@ -35,6 +36,7 @@ type Session struct {
 	scheduler *contention.Scheduler
 	judge     *stale.Judge
 	explainer explain.Explainer
+	process   process.Setup
 	cluster   *cluster.Mode
 
 	ctx      context.Context // of the request in hand

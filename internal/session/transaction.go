@@ -65,6 +65,7 @@ type run struct {
 	// ended is closed at the end of a run that holds locks for its own sake.
 	ended     chan struct{}
 	statement modeStatement
+	undo      undo
 }
 
 func (r *run) isIn(m presence.Mode) bool { return r.term != nil && r.term.Mode == m }
@@ -79,6 +80,9 @@ func (s *Session) committedWithReads() bool {
 // open starts a transaction at the command in hand.
 func (s *Session) open(explicit bool, modes stmt.Modes) error {
 	s.release()
+	if scope := s.planner.Scope(); scope != nil && scope.FixedByDefault {
+		modes = stmt.Modes{Fixed: stmt.On}.Then(modes)
+	}
 	s.log.First, s.log.Unrepeatable = s.log.Next, false
 	s.tx.Name, s.tx.Explicit, s.tx.Modes = givenName(s.ctx), explicit, modes
 	s.current = transaction{opened: time.Now(), explicit: explicit, modes: modes}

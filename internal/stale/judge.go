@@ -89,7 +89,7 @@ func (j *Judge) admit(e *pgconn.PgError, how staleness) bool {
 // returns nil if the error is genuine, and otherwise what to report if no rerun succeeds.
 func (j *Judge) Classify(e *pgconn.PgError) *pgconn.PgError {
 	tx, c := j.tx, j.log.Current()
-	if j.snapshot == "" || e.Routine == "exec_stmt_raise" {
+	if j.snapshot == "" || tx.Snapshot == txn.Moving || e.Routine == "exec_stmt_raise" {
 		return nil
 	}
 	clash := pgerr.IsDuplicate(e) && e.SchemaName != "pg_catalog"

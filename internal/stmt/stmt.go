@@ -2,7 +2,10 @@
 // analyzer, so that neither exposes the other's dependencies.
 package stmt
 
-import "strings"
+import (
+	"cmp"
+	"strings"
+)
 
 // Kind says how the session must treat a statement.
 type Kind uint8
@@ -71,11 +74,39 @@ func ParseSwitch(text string) Switch {
 	return Unsaid
 }
 
-// Modes are the transaction modes that unskew honours. The isolation level is
-// not among them: unskew chooses it.
+// Modes are the modes of a transaction.
 type Modes struct {
+	// Fixed is On for REPEATABLE READ and SERIALIZABLE, and Off for the levels below.
+	// unskew chooses the level, but never one below what was asked for.
+	Fixed      Switch
 	ReadOnly   Switch
 	Deferrable Switch
+}
+
+// Then returns the modes once later has been set too.
+func (m Modes) Then(later Modes) Modes {
+	return Modes{cmp.Or(later.Fixed, m.Fixed), cmp.Or(later.ReadOnly, m.ReadOnly), cmp.Or(later.Deferrable, m.Deferrable)}
+}
+
+// SQL returns all but the isolation level, to follow BEGIN or SET TRANSACTION.
+func (m Modes) SQL() string {
+	return [...]string{"", " READ ONLY", " READ WRITE"}[m.ReadOnly] + [...]string{"", " DEFERRABLE", " NOT DEFERRABLE"}[m.Deferrable]
+}
+
+// LongestTime is the length past which MeansNow is false.
+const LongestTime = 48
+
+// MeansNow reports whether the server may read text as a time relative to the start of the transaction.
+func MeansNow(text string) bool {
+	if len(text) > LongestTime || !strings.ContainsAny(text, "oOyY") {
+		return false
+	}
+	for word := range strings.FieldsFuncSeq(strings.ToLower(text), func(c rune) bool { return c < 'a' || c > 'z' }) {
+		if word == "now" || word == "today" || word == "tomorrow" || word == "yesterday" {
+			return true
+		}
+	}
+	return false
 }
 
 // Statement is one SQL statement. It is immutable and shared.
@@ -110,7 +141,7 @@ type Statement struct {
 	Refusal string
 
 	// ChangesScope marks a Setting or Unwrapped statement that may change the
-	// search path, the role or the temporary tables.
+	// search path, the role, the temporary tables or the default isolation level.
 	ChangesScope bool
 	// ChangesSchema marks an Unwrapped statement that may change the catalog.
 	ChangesSchema bool
@@ -174,10 +205,12 @@ type Scope struct {
 	ForeignEncoding bool
 	// Key is equal for two scopes exactly when the fields above are.
 	Key string
+	// FixedByDefault is set when default_transaction_isolation is above READ COMMITTED.
+	FixedByDefault bool
 }
 
 // Traits is what a statement may do besides reading and writing rows.
-type Traits uint16
+type Traits uint32
 
 const (
 	// Touches is set when the statement may read or write a shared table.
@@ -216,6 +249,19 @@ const (
 	Defers
 	// Expands marks a view or a routine, which can be replaced with no table changing.
 	Expands
+	// RunsRoutine marks a routine, which at READ COMMITTED may take snapshots of its own.
+	RunsRoutine
+	// Rechecks marks locks on the rows that it reads. At READ COMMITTED the server
+	// looks again at one that has changed since the statement's snapshot.
+	Rechecks
+	// SessionLocks marks advisory locks that outlive the transaction.
+	SessionLocks
+	// OpensCursor marks a query that may be read on after the statement has ended, and
+	// Resumes what may do that, or run deferred triggers.
+	OpensCursor
+	Resumes
+	// Anchored marks what would change if the server's transaction began anew, such as now().
+	Anchored
 )
 
 // The traits that may leave a Scope, or the catalog, out of date.
@@ -236,6 +282,8 @@ type Outcome struct {
 	// Returned holds the hidden RETURNING fields of every row, row after row. It
 	// is nil if they were not asked for or there were too many rows.
 	Returned []Datum
+	// Rechecked is set if it ran at READ COMMITTED, and asks which reads were under locks.
+	Rechecked bool
 }
 
 // MaxReturnedRows caps the rows that sharpen one write.

@@ -34,6 +34,10 @@ type Setback struct {
 	// known that one of Reads has changed.
 	Edges []conflict.Edge
 	Reads []conflict.Access
+	// InHand is set if it came of a write by the statement in hand.
+	InHand bool
+	// Repeat is set if that statement is to be undone and sent again, and the run goes on.
+	Repeat bool
 	// Cured is set if the next run should not meet it, and so need not queue.
 	Cured bool
 	// Unlimited is set if it does not count towards the limit on runs.

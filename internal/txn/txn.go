@@ -29,6 +29,7 @@ type Run struct {
 	Modes    stmt.Modes
 	// ReadOnly is set if it was READ ONLY at its snapshot. The server allows no way back.
 	ReadOnly bool
+	Snapshot Snapshot
 	// Traits and Footprint add up its statements, including those that failed.
 	Traits     stmt.Traits
 	Footprint  footprint.Transaction
@@ -39,6 +40,20 @@ type Run struct {
 	// Tally is filled in along the way, for the metrics.
 	Tally telemetry.Run
 }
+
+// Snapshot says who keeps a run's snapshot.
+type Snapshot uint8
+
+const (
+	// Fixed is the server's.
+	Fixed Snapshot = iota
+	// Movable is the server's until the run first writes or locks.
+	Movable
+	// Switching is from when that statement joins its batch until the server has changed its level.
+	Switching
+	// Moving is the mode's, while the server is at READ COMMITTED.
+	Moving
+)
 
 // FootprintUse is what a mode does with footprints.
 type FootprintUse uint8
@@ -79,6 +94,8 @@ type Hints struct {
 	// snapshot. Guesses counts those for which the evidence was unclear.
 	Doubted []string
 	Guesses int
+	// Tears counts the runs in a row that a fixed snapshot might have saved.
+	Tears int
 	// Spins counts the runs that were cancelled for looping.
 	Spins int
 	// Rehearsed is set once the RunTwice option has failed it.

@@ -206,7 +206,7 @@ func sessionCommand(statement *pg_query.Node) Effects {
 // the modes of the transaction. RESET ALL has no name.
 func KeepsScope(setting string) bool {
 	switch setting = strings.ToLower(setting); setting {
-	case "", "search_path", "role", "session_authorization", "client_encoding":
+	case "", "search_path", "role", "session_authorization", "client_encoding", "default_transaction_isolation", "session characteristics":
 		return false
 	}
 	return !strings.HasPrefix(setting, "transaction") || setting == "transaction_timeout"

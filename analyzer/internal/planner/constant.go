@@ -52,6 +52,9 @@ func (p *planner) constant(c *pg_query.A_Const) *template.Value {
 	case c.GetBoolval() != nil:
 		return boolValue(c.GetBoolval().GetBoolval())
 	case !p.frame.own:
+		if stmt.MeansNow(c.GetSval().GetSval()) {
+			p.result.Traits |= stmt.Anchored
+		}
 		return fixed(c)
 	}
 	slot, negative, ok := p.slot(c.GetLocation())

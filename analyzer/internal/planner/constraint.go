@@ -83,7 +83,7 @@ func (p *planner) probeIndexes(c *change) {
 					probed = both(probed, p.notNull(column, column.Number, probed))
 				}
 			}
-			p.access(template.Probe, c.table, columns|conflict.Existence|p.partitionKeys(c.table.Ancestors()), probed)
+			p.check(c.table, columns|conflict.Existence|p.partitionKeys(c.table.Ancestors()), probed, !c.stepsRound)
 		}
 	}
 }
@@ -137,7 +137,7 @@ func (p *planner) foreignKeys(c *change) {
 			if key = p.joined(key); key != nil && (touches(key.FromColumns) || key.NotValid) {
 				c.reveals |= setOf(key.FromColumns)
 				parents := p.across(key, c.newRows(), key.FromColumns, key.ToColumns)
-				p.access(template.Probe, key.To, setOf(key.ToColumns)|conflict.Existence, parents)
+				p.check(key.To, setOf(key.ToColumns)|conflict.Existence, parents, true)
 			}
 		}
 		for _, key := range r.ReferencedBy {
@@ -163,7 +163,7 @@ func (p *planner) joined(key *catalog.ForeignKey) *catalog.ForeignKey {
 // referrers records what happens to the rows that refer to changed ones.
 func (p *planner) referrers(c *change, key *catalog.ForeignKey) {
 	children := p.across(key, c.oldRows(), key.ToColumns, key.FromColumns)
-	p.access(template.Probe, key.From, setOf(key.FromColumns)|conflict.Existence, children)
+	p.check(key.From, setOf(key.FromColumns)|conflict.Existence, children, true)
 	if c.event == catalog.OnUpdate {
 		p.act(key, key.OnUpdate, catalog.OnUpdate, children)
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/internal/pgvalue"
+	"github.com/unskew/unskew/internal/stmt"
 )
 
 // term is what is known of an expression's value. The zero term knows nothing.
@@ -24,6 +25,8 @@ type term struct {
 	// sequence, if not 0, has just given the value. If it cycles, it may have before.
 	sequence uint32
 	cycles   bool
+	// claimed is set for a column of a row that SKIP LOCKED has returned, or an array of those.
+	claimed *origin
 }
 
 func (t term) sameType(u term) bool { return t.variable != nil && u.variable != nil && t.typ == u.typ }
@@ -80,7 +83,12 @@ func (p *planner) expression(l *level, n *node) term {
 		}
 		p.operation(l, e.AExpr, true)
 	case *pg_query.Node_SubLink:
-		p.sublink(l, e.SubLink)
+		_, value := p.sublink(l, e.SubLink)
+		return value
+	case *pg_query.Node_SqlvalueFunction:
+		if e.SqlvalueFunction.GetOp() < pg_query.SQLValueFunctionOp_SVFOP_CURRENT_ROLE {
+			p.result.Traits |= stmt.Anchored
+		}
 	case *pg_query.Node_CaseExpr:
 		if e.CaseExpr.GetArg() != nil {
 			p.operator([]string{"="}, p.expression(l, e.CaseExpr.GetArg()), term{})
@@ -116,7 +124,7 @@ func (p *planner) predatesJSONSyntax() bool { return p.Catalog.ServerVersion() <
 // perhaps convert the result.
 func plainOperands(n *node) (operands []*node, to *pg_query.TypeName, ok bool) {
 	switch e := n.GetNode().(type) {
-	case *pg_query.Node_SqlvalueFunction, *pg_query.Node_SetToDefault, *pg_query.Node_CurrentOfExpr:
+	case *pg_query.Node_SetToDefault, *pg_query.Node_CurrentOfExpr:
 	case *pg_query.Node_List:
 		operands = e.List.GetItems()
 	case *pg_query.Node_BoolExpr:

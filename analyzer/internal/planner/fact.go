@@ -23,6 +23,9 @@ type scan struct {
 	// rows is the projection of the first projected facts.
 	rows      *template.Cond
 	projected int
+	// locked are the columns that it reads only in rows which it has locked.
+	locked conflict.Columns
+	seal   *template.Seal
 }
 
 // variable is a value of a type that can be bounded: a scan's column, or with a
@@ -45,6 +48,8 @@ const (
 	sameness
 	// membership says that the row of scan meets cond.
 	membership
+	// claim says that v equals its own column in a row that scan has locked.
+	claim
 )
 
 // fact is a condition without negations. A nil *fact says nothing.

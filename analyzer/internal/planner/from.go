@@ -181,6 +181,9 @@ func (p *planner) join(l *level, j *pg_query.JoinExpr) source {
 	matched := allOf(left.facts, right.facts, on)
 	p.confine(onMark, matched)
 	var facts *fact
+	if j.GetJointype() != pg_query.JoinType_JOIN_INNER {
+		p.nullJoins++
+	}
 	switch kind := j.GetJointype(); kind {
 	case pg_query.JoinType_JOIN_INNER:
 		facts = matched

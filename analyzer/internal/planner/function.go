@@ -133,6 +133,9 @@ func (p *planner) callAny(schema, name string, arguments int) (c callee, found b
 
 func (p *planner) builtin(name string, volatile bool) {
 	effect := routine.Builtin(name, volatile)
+	if routine.IsAnchored(name) {
+		p.result.Traits |= stmt.Anchored
+	}
 	if traits := builtinTraits(name, effect); traits != 0 {
 		p.result.Traits |= traits
 		// Locks change no data, so the rows that a query passes over stay unread.
@@ -248,6 +251,7 @@ func (p *planner) run(f *catalog.Function, body *routine.Body, inner *frame) {
 func (p *planner) inRoutine(inner *frame, walk func()) {
 	caller := p.caller
 	p.caller, p.followsPath = inner, true
+	p.result.Traits |= stmt.RunsRoutine
 	p.within(inner, walk)
 	p.caller = caller
 }
@@ -262,8 +266,11 @@ func (p *planner) body(body *routine.Body, f *frame) {
 		p.result.Traits |= stmt.CatchesErrors
 	}
 	f.variables, f.routine = body.Variables, true
+	if body.Fetches {
+		p.result.Traits |= stmt.Resumes
+	}
 	if body.OpensCursor {
-		p.result.Traits |= stmt.Defers
+		p.result.Traits |= stmt.Defers | stmt.OpensCursor
 		p.caller = &frame{scope: p.caller.scope, anyPath: true} // until inRoutine restores it
 	}
 	p.within(f, func() {

@@ -27,6 +27,7 @@ func (p *planner) insert(outer *level, in *pg_query.InsertStmt, counted bool) *i
 	c := p.insertion(t, listed, rows, facts, in.GetOverride() == pg_query.OverridingKind_OVERRIDING_USER_VALUE)
 	if c.speculative = onConflict != nil; c.speculative {
 		p.result.Traits |= stmt.Speculates
+		c.stepsRound = !updates
 		c.arbiters = p.arbiters(t, onConflict.GetInfer())
 	}
 	c.ask = p.asking(t, len(in.GetReturningList()) > 0)
@@ -183,6 +184,12 @@ func (p *planner) upsert(l *level, t *target, clause *pg_query.OnConflictClause,
 	// The row in conflict need not be one that a view shows.
 	t.base.facts = []*fact{{kind: membership, scan: t.base, cond: c.before}}
 	t.base.projected, t.base.rows = 1, c.before
+	if p.result.Traits |= stmt.Rechecks; t.isDirect() {
+		t.base.locked = conflict.AllColumns
+		if key := p.keyOfScan(t.base); key != nil && t.counted {
+			t.base.seal = &template.Seal{Key: key}
+		}
+	}
 	p.write(t, c)
 }
 

@@ -156,9 +156,11 @@ func (p *planner) returningList(l *level, list []*node) (out *item) {
 // matching walks the FROM and WHERE of an UPDATE or a DELETE.
 func (p *planner) matching(l *level, t *target, mark int, from []*node, where *node) *fact {
 	l.add(t.source)
-	effects := p.effects
+	before := p.startPicking()
 	_, facts := p.fromList(l, from)
-	return p.confineIfPure(mark, allOf(t.facts, facts, p.predicate(l, where, true)), effects)
+	facts = p.confineIfPure(mark, allOf(t.facts, facts, p.predicate(l, where, true)), before.effects)
+	p.lockTarget(t, before, facts)
+	return facts
 }
 
 func (p *planner) oldRows(t *target) *template.Cond {
@@ -174,8 +176,11 @@ func (p *planner) update(outer *level, u *pg_query.UpdateStmt, counted bool) *it
 	mark := len(p.open)
 	t := p.target(u.GetRelation(), catalog.OnUpdate, counted)
 	facts := p.matching(l, t, mark, u.GetFromClause(), u.GetWhereClause())
-	setMark := len(p.open)
+	setMark, effects := len(p.open), p.effects
 	c := p.assignments(l, t, u.GetTargetList(), nil)
+	if p.effects != effects && t.base != nil {
+		t.base.unlock()
+	}
 	p.confine(setMark, facts)
 	c.before = p.oldRows(t)
 	c.ask = p.asking(t, len(u.GetReturningList()) > 0)
@@ -265,6 +270,7 @@ func (p *planner) assigned(c *catalog.Column, value term) *template.Cond {
 func (p *planner) merge(outer *level, m *pg_query.MergeStmt, counted bool) {
 	l := &level{outer: outer}
 	p.with(l, m.GetWithClause())
+	p.result.Traits |= stmt.Rechecks
 	var events catalog.Events
 	for _, n := range m.GetMergeWhenClauses() {
 		events |= mergeEvents[n.GetMergeWhenClause().GetCommandType()]

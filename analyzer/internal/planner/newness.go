@@ -94,7 +94,7 @@ func (p *planner) probeDrawnKey(c *change, key []conflict.Column, columns confli
 	// Any other outcome than a new row is an error.
 	outer := p.needsRows
 	p.needsRows = outer || c.counted
-	p.access(template.Probe, c.table, columns, keyOf(c.newRows(), key))
+	p.check(c.table, columns, keyOf(c.newRows(), key), !c.stepsRound)
 	p.needsRows = outer
 }
 

@@ -26,6 +26,7 @@
 //     assigned (rowTrigger).
 //   - A name is resolved by the search path if it is used at once and by the same
 //     role. Otherwise it must mean one thing in all schemas (underAnyPath).
+//   - A column is read under a lock on the conditions in lock.go.
 package planner
 
 import (
@@ -130,6 +131,13 @@ type planner struct {
 	needsRows bool
 	// effects counts the calls that may write or lock.
 	effects int
+	// nullJoins counts the outer joins and negated subqueries.
+	nullJoins int
+	// outermost is the SELECT of the statement being walked, if it is one.
+	outermost struct {
+		query   *pg_query.SelectStmt
+		counted bool
+	}
 
 	parameters map[int32][]*parameterUse
 	// walkedParameters holds the locations of those uses.
@@ -229,9 +237,11 @@ func (p *planner) finish() Result {
 	p.settleParameters()
 	for _, s := range p.scans {
 		p.needsRows = s.needsRows
-		p.access(template.Read, s.relation, s.columns|conflict.Existence, p.rowsOf(s))
+		a := p.access(template.Read, s.relation, s.columns|conflict.Existence, p.rowsOf(s))
+		a.Locked, a.Seal = s.locked, s.seal
 	}
 	p.readUndoneRows()
+	p.settleLocks()
 	p.result.Accesses = tidy(p.result.Accesses)
 	p.result.Scope = p.Scope
 	return p.result
@@ -249,7 +259,8 @@ func tidy(accesses []template.Access) []template.Access {
 		}
 		i := slices.IndexFunc(group, func(b template.Access) bool {
 			// Existence tells an update, which counts for more if it is undone, from other writes.
-			return a.Mode == b.Mode && a.Table == b.Table && a.NeedsRows == b.NeedsRows && (a.Columns^b.Columns)&conflict.Existence == 0
+			return a.Mode == b.Mode && a.Table == b.Table && a.NeedsRows == b.NeedsRows && (a.Columns^b.Columns)&conflict.Existence == 0 &&
+				a.Manner == b.Manner && a.Locked == b.Locked && a.Seal == b.Seal
 		})
 		if i >= 0 {
 			group[i].Columns |= a.Columns
@@ -275,21 +286,23 @@ func (p *planner) notFound() {
 	p.widen(unknownName)
 }
 
-func (p *planner) access(mode template.Mode, r *catalog.Relation, columns conflict.Columns, rows *template.Cond) {
+// access returns what it has added, which may be changed until the next call.
+func (p *planner) access(mode template.Mode, r *catalog.Relation, columns conflict.Columns, rows *template.Cond) *template.Access {
 	p.Catalog.Privileges(r) // so that they are loaded when its rows are to be locked
-	p.accessTable(mode, r.Table, columns, rows)
+	return p.accessTable(mode, r.Table, columns, rows)
 }
 
-func (p *planner) accessTable(mode template.Mode, table conflict.TableID, columns conflict.Columns, rows *template.Cond) {
+func (p *planner) accessTable(mode template.Mode, table conflict.TableID, columns conflict.Columns, rows *template.Cond) *template.Access {
 	p.result.Traits |= stmt.Touches
 	if mode == template.Write {
 		p.result.Traits |= stmt.Writes
 		p.effects++
 	}
-	if rows != template.None {
-		p.result.Accesses = append(p.result.Accesses,
-			template.Access{Mode: mode, Table: table, Columns: columns, Rows: rows, NeedsRows: p.needsRows})
+	if rows == template.None {
+		return new(template.Access)
 	}
+	p.result.Accesses = append(p.result.Accesses, template.Access{Mode: mode, Table: table, Columns: columns, Rows: rows, NeedsRows: p.needsRows})
+	return &p.result.Accesses[len(p.result.Accesses)-1]
 }
 
 // within walks stored SQL in its own frame.

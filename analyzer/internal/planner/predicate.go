@@ -31,9 +31,10 @@ func (p *planner) predicate(l *level, n *node, want bool) *fact {
 	case *pg_query.Node_BooleanTest:
 		return p.booleanTest(l, e.BooleanTest, want)
 	case *pg_query.Node_SubLink:
-		if f := p.sublink(l, e.SubLink); want {
+		if f, _ := p.sublink(l, e.SubLink); want {
 			return f
 		}
+		p.nullJoins++
 		return nil
 	}
 	t := p.expression(l, n)
@@ -190,7 +191,9 @@ func compare(op string, a, b term) *fact {
 	case a.variable == nil:
 		return nil
 	case b.variable != nil && op == "=" && a.typ.SharesEncoding(b.typ):
-		return same(a.variable, b.variable)
+		return allOf(same(a.variable, b.variable), claims(a, b), claims(b, a))
+	case b.value == nil && op == "=":
+		return claims(a, b)
 	case b.value == nil:
 		return nil
 	}
@@ -237,7 +240,9 @@ func (p *planner) quantified(name []string, subject, array term, isAny, want boo
 	if !want {
 		op, isAny = opposites[op], !isAny
 	}
-	if array.value == nil {
+	if array.value == nil && op == "=" && isAny {
+		return claims(subject, array)
+	} else if array.value == nil {
 		return nil
 	}
 	array.infer(subject.typ, true)
@@ -266,8 +271,8 @@ func (p *planner) between(kind pg_query.A_Expr_Kind, subject term, ends []term, 
 }
 
 // sublink walks a subquery in an expression, and returns what holds for the
-// row that makes it true.
-func (p *planner) sublink(l *level, link *pg_query.SubLink) *fact {
+// row that makes it true, and what is known of its value.
+func (p *planner) sublink(l *level, link *pg_query.SubLink) (_ *fact, value term) {
 	var tested []term
 	if link.GetTestexpr() != nil {
 		tested = p.operands(l, link.GetTestexpr())
@@ -275,11 +280,14 @@ func (p *planner) sublink(l *level, link *pg_query.SubLink) *fact {
 	s := p.subquery(l, link.GetSubselect())
 	kind := link.GetSubLinkType()
 	if kind == pg_query.SubLinkType_EXISTS_SUBLINK {
-		return s.facts
+		return s.facts, value
 	}
 	p.useAll(s.item)
 	if tested == nil {
-		return nil
+		if len(s.columns) == 1 && !s.ragged {
+			value.claimed = s.columns[0].term.claimed
+		}
+		return nil, value
 	}
 	name := names(link.GetOperName())
 	if len(name) == 0 {
@@ -292,7 +300,7 @@ func (p *planner) sublink(l *level, link *pg_query.SubLink) *fact {
 		}
 	}
 	if matches := p.rowComparison(name, tested, results, true); kind == pg_query.SubLinkType_ANY_SUBLINK {
-		return allOf(s.facts, matches)
+		return allOf(s.facts, matches), value
 	}
-	return nil
+	return nil, value
 }

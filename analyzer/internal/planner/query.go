@@ -31,7 +31,7 @@ func (p *planner) query(outer *level, q *pg_query.SelectStmt) source {
 	p.with(l, q.GetWithClause())
 	mark, effects := len(p.open), p.effects
 	if len(q.GetLockingClause()) > 0 {
-		p.result.Traits |= stmt.ExplicitLocks
+		p.result.Traits |= stmt.ExplicitLocks | stmt.Rechecks
 	}
 
 	var out source
@@ -62,9 +62,10 @@ func (p *planner) query(outer *level, q *pg_query.SelectStmt) source {
 }
 
 func (p *planner) simpleSelect(l *level, q *pg_query.SelectStmt) source {
-	mark, effects := len(p.open), p.effects
+	mark, before := len(p.open), p.startPicking()
 	sources, facts := p.fromList(l, q.GetFromClause())
-	facts = p.confineIfPure(mark, allOf(facts, p.predicate(l, q.GetWhereClause(), true)), effects)
+	facts = p.confineIfPure(mark, allOf(facts, p.predicate(l, q.GetWhereClause(), true)), before.effects)
+	settleLocks := p.lockRows(l, q, before)
 
 	outputMark := len(p.open)
 	out := source{item: p.targets(l, q.GetTargetList()), facts: facts}
@@ -77,6 +78,7 @@ func (p *planner) simpleSelect(l *level, q *pg_query.SelectStmt) source {
 	p.keys(l, out.item, slices.Concat(q.GetDistinctClause(), q.GetGroupClause(), q.GetSortClause()))
 	p.expressions(l, q.GetWindowClause())
 	p.expression(l, q.GetHavingClause())
+	settleLocks(out.item)
 
 	// Such groups have a row even if no row falls in them, and nulls for keys.
 	groups := q.GetGroupClause()

@@ -16,7 +16,10 @@ func (p *planner) statement(n *node, counted bool) {
 	switch s := n.GetNode().(type) {
 	case *pg_query.Node_SelectStmt, *pg_query.Node_InsertStmt, *pg_query.Node_UpdateStmt,
 		*pg_query.Node_DeleteStmt, *pg_query.Node_MergeStmt:
+		outer := p.outermost
+		p.outermost.query, p.outermost.counted = n.GetSelectStmt(), counted
 		p.useAll(p.rows(nil, n, counted))
+		p.outermost = outer
 		if into := intoClause(n.GetSelectStmt()); into != nil {
 			p.utility(ddl.SelectInto(into))
 		}
@@ -25,6 +28,7 @@ func (p *planner) statement(n *node, counted bool) {
 		p.statement(s.ExplainStmt.GetQuery(), false)
 	case *pg_query.Node_DeclareCursorStmt:
 		const withHold = 0x20
+		p.result.Traits |= stmt.OpensCursor
 		if s.DeclareCursorStmt.GetOptions()&withHold != 0 {
 			p.result.Traits |= stmt.LocalEffects
 		}
@@ -34,7 +38,11 @@ func (p *planner) statement(n *node, counted bool) {
 		}
 	case *pg_query.Node_FetchStmt, *pg_query.Node_ClosePortalStmt:
 		// The reads counted when the cursor was opened. A held one keeps its place.
-		p.result.Traits |= stmt.Unrepeatable
+		p.result.Traits |= stmt.Unrepeatable | stmt.Resumes
+	case *pg_query.Node_ConstraintsSetStmt:
+		// A new transaction on the server would not have the setting.
+		p.result.Traits |= stmt.Resumes | stmt.Anchored
+		p.utility(ddl.Classify(n))
 	case *pg_query.Node_CopyStmt:
 		p.copy(s.CopyStmt)
 	case *pg_query.Node_CallStmt:

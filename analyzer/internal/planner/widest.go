@@ -89,7 +89,9 @@ func builtinTraits(name string, effect routine.Effect) stmt.Traits {
 	switch {
 	case effect == routine.TransactionLock:
 		return stmt.ExplicitLocks
-	case effect == routine.SessionLock, effect == routine.Unrepeatable:
+	case effect == routine.SessionLock:
+		return stmt.Unrepeatable | stmt.SessionLocks
+	case effect == routine.Unrepeatable:
 		return stmt.Unrepeatable
 	case effect == routine.SetsConfig:
 		return stmt.LocalEffects | stmt.ChangesScope

@@ -23,6 +23,8 @@ type change struct {
 	newness map[conflict.Column]newness
 	// speculative marks an INSERT that also checks rows which it does not return.
 	speculative bool
+	// stepsRound marks DO NOTHING, which does not lock such a row.
+	stepsRound bool
 	// arbiters are the columns by which it may find a row in conflict.
 	arbiters conflict.Columns
 	// cause is the foreign key whose action this is, if it need not be checked again.
@@ -67,7 +69,9 @@ func both(a, b *template.Cond) *template.Cond {
 func (p *planner) write(t *target, c *change) {
 	if t.table != nil {
 		p.detached(func() { p.apply(t.table, t.only, t.counted, c) })
-		t.base.columns |= c.reveals
+		if t.base.columns |= c.reveals; !c.counted {
+			t.base.seal = nil
+		}
 	}
 }
 
@@ -162,9 +166,9 @@ func (p *planner) partitionKeys(tables []*catalog.Relation) (columns conflict.Co
 func (p *planner) recordWrite(c *change) {
 	switch c.event {
 	case catalog.OnInsert:
-		p.access(template.Write, c.table, c.insertedColumns(), c.newRows())
+		p.access(template.Write, c.table, c.insertedColumns(), c.newRows()).Manner = conflict.Inserts
 	case catalog.OnDelete:
-		p.access(template.Write, c.table, conflict.AllColumns, c.oldRows())
+		p.access(template.Write, c.table, conflict.AllColumns, c.oldRows()).Manner = conflict.Deletes
 	default:
 		columns, rows := c.assigned, c.oldRows()
 		if c.moves {

@@ -244,6 +244,7 @@ func (r *reader) simple(s span) {
 			r.boundCursor(s)
 		}
 	case s.take("fetch", "move"):
+		r.body.Fetches = true
 		r.fetch(s)
 	case s.at(0).Is("call"):
 		r.passedOut(s)

@@ -49,6 +49,8 @@ type Body struct {
 	CatchesErrors bool
 	// OpensCursor is set when a query of its may be read on after it has returned.
 	OpensCursor bool
+	// Fetches is set when it reads from a cursor, which may be another's.
+	Fetches bool
 	// Unknown, if not empty, is a short fixed reason why the routine may do
 	// anything at all, such as dynamic SQL. The other fields are then incomplete.
 	Unknown string

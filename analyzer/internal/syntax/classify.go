@@ -212,8 +212,12 @@ func setModes(s *stmt.Statement, c *cursor, kind stmt.Kind, tag string) {
 		}
 		switch {
 		case c.take("isolation", "level"):
-			if !c.take("serializable") && !c.take("repeatable", "read") &&
-				!c.take("read", "committed") && !c.take("read", "uncommitted") {
+			switch {
+			case c.take("serializable"), c.take("repeatable", "read"):
+				modes.Fixed = stmt.On
+			case c.take("read", "committed"), c.take("read", "uncommitted"):
+				modes.Fixed = stmt.Off
+			default:
 				return
 			}
 		case c.take("read", "only"):

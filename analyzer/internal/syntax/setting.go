@@ -71,7 +71,7 @@ func isTransactionMode(name string) bool {
 func changesScope(name string) bool {
 	switch name {
 	case "search_path", "schema", "role", "session_authorization", "session", "authorization",
-		"client_encoding", "names", "all":
+		"client_encoding", "names", "all", "characteristics", "default_transaction_isolation":
 		return true
 	}
 	return false
@@ -107,8 +107,10 @@ func assignMode(s *stmt.Statement, c *cursor, name string) {
 		if state := stmt.ParseSwitch(value); state != stmt.Unsaid {
 			setMode(s, name, state, "SET")
 		}
-	case value == "serializable", value == "repeatable read", value == "read committed", value == "read uncommitted":
-		setMode(s, name, stmt.Unsaid, "SET")
+	case value == "serializable", value == "repeatable read":
+		s.Kind, s.Tag, s.Modes.Fixed = stmt.SetTransaction, "SET", stmt.On
+	case value == "read committed", value == "read uncommitted":
+		s.Kind, s.Tag, s.Modes.Fixed = stmt.SetTransaction, "SET", stmt.Off
 	}
 }
 

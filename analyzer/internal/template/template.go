@@ -25,6 +25,10 @@ type Access struct {
 	Rows    *Cond
 	// NeedsRows is set if it cannot have happened when the statement counts no rows.
 	NeedsRows bool
+	Manner    conflict.Manner
+	// Locked and Seal apply at READ COMMITTED.
+	Locked conflict.Columns
+	Seal   *Seal
 }
 
 // Template is a footprint that waits for its values.
@@ -44,7 +48,7 @@ type Execution struct {
 
 // Size estimates the bytes that t holds.
 func (t *Template) Size() int {
-	const accessBytes = 40
+	const accessBytes = 56
 	n := 0
 	for _, a := range t.Accesses {
 		n += accessBytes + a.Rows.size()
@@ -90,7 +94,12 @@ func (t *Template) Fill(dst *conflict.Footprint, statement string, x Execution) 
 			previous, rows = region, out.region(e, region)
 		}
 		a := &t.Accesses[i]
-		access := conflict.Access{Table: a.Table, Columns: a.Columns, Region: rows, Statement: statement}
+		access := conflict.Access{Table: a.Table, Columns: a.Columns, Region: rows, Statement: statement, Manner: a.Manner}
+		if x.Outcome.Rechecked {
+			if access.Locked = a.Locked; a.Seal != nil {
+				a.Seal.apply(&access, x.Outcome.Rows)
+			}
+		}
 		switch a.Mode {
 		case Read:
 			dst.Reads = append(dst.Reads, access)

@@ -6,9 +6,9 @@
 // Package conflict proves that the transactions which its certifier accepts are
 // strictly serializable, on four conditions. The session promises each to every mode.
 //
-//   - They run under snapshot isolation. That is PostgreSQL's REPEATABLE READ: one
-//     snapshot, and of two concurrent writers of a row only one commits. The session
-//     begins each run at that level, and none commits that has left it.
+//   - They run under snapshot isolation: one snapshot, and of two concurrent writers of
+//     a row only one commits. That is PostgreSQL's REPEATABLE READ, or a snapshot that
+//     moves. No run commits that has left the level which it is taken to be at.
 //   - The certifier hears of them all. There is one for each database, and a run's
 //     first query, its fence, fails unless this process has the database to itself.
 //   - Each snapshot is taken between Begin and SnapshotTaken, and each commit lands
@@ -18,7 +18,26 @@
 //     that is sent with its COMMIT has written nothing, so only its snapshot matters.
 //   - Footprints are not too narrow, under definitions that hold until Certify.
 //
-// This package goes beyond asking the certifier in three places.
+// This package goes beyond asking the certifier in four places.
+//
+// # A snapshot that moves
+//
+// A run that writes or locks is at READ COMMITTED, and conflict/moving.go proves that it
+// is still under snapshot isolation if each of its answers is followed before anyone
+// sees it. Besides the plain case, that means:
+//
+//   - An error is an answer, unless the run cannot go on. It frees the locks since the
+//     last savepoint, so the reads under those are ordinary ones before it is followed.
+//   - Rows that stream are followed each time that some are handed over.
+//   - Cursors and deferred triggers read later than their statement. What they may read
+//     is followed again with each statement that can resume them, and deferred triggers
+//     are run as a statement before Certify. A held cursor's reads count as probes.
+//   - The definitions are an earlier read once any table has been used, and a new one for
+//     a statement whose plan is newer than the run.
+//   - An answer that is dropped leaves nothing behind: it wrote nothing, or is rolled back.
+//
+// A run that begins by reading starts at REPEATABLE READ, and is reopened at its first
+// write. Its reads so far are then earlier reads like any other.
 //
 // # Changes to the schema
 //

@@ -14,46 +14,71 @@ import (
 	"github.com/unskew/unskew/internal/txn"
 )
 
-// Start returns a run that answers to the database's certifier.
-func Start(certifier *conflict.Certifier, tx *txn.Txn, server mode.Server) mode.Run {
-	return &run{certifier: certifier, tx: tx, server: server}
+// Setup is what a session's runs have in common.
+type Setup struct {
+	Certifier *conflict.Certifier
+	Habits    *Habits
+	Tx        *txn.Txn
+	Server    mode.Server
+	Session   mode.Reopener
+	// WantsFixed reports whether the transaction is to keep the server's snapshot.
+	WantsFixed func() bool
+}
+
+// Start returns a run that answers to the database's certifier. first is its first
+// statement, or nil if that is not known.
+func (s *Setup) Start(first mode.Statement) mode.Run {
+	r := &run{Setup: s}
+	r.Tx.Snapshot = r.chooseSnapshot(first)
+	return r
 }
 
 type run struct {
 	mode.Plain
-	certifier *conflict.Certifier
-	tx        *txn.Txn
-	server    mode.Server
+	*Setup
 	// entry is the run in the certifier. It is nil before the snapshot, and after a safe one.
 	entry *conflict.Txn
+	habit *habit
+	follower
 }
 
 func (r *run) Rules() mode.Rules {
+	if r.Tx.Snapshot == txn.Moving {
+		return mode.Rules{Begin: mode.ReadCommitted, Footprints: txn.Enforced}
+	}
 	return mode.Rules{Begin: mode.RepeatableRead, Footprints: txn.Enforced}
 }
 
-func (r *run) BeforeSnapshot(mode.Statement) error {
-	if r.entry = r.certifier.Begin(r.tx.Name); r.tx.ReadOnly {
-		r.certifier.DeclareReadOnly(r.entry)
+func (r *run) BeforeSnapshot(first mode.Statement) error {
+	// Settings may have come since BEGIN.
+	begun := r.Tx.Snapshot
+	switch r.Tx.Snapshot = r.chooseSnapshot(first); {
+	case r.Tx.Snapshot == txn.Moving && begun != txn.Moving:
+		r.Server.Run("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
+	case r.Tx.Snapshot != txn.Moving && begun == txn.Moving:
+		r.Server.Run("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ")
+	}
+	if r.entry = r.Certifier.Begin(r.Tx.Name); r.Tx.ReadOnly {
+		r.Certifier.DeclareReadOnly(r.entry)
 	}
 	return nil
 }
 
 func (r *run) SnapshotQueued() error {
-	if r.tx.ReadOnly && r.tx.Modes.Deferrable == stmt.On {
+	if r.Tx.ReadOnly && r.Tx.Modes.Deferrable == stmt.On {
 		return r.awaitSafeSnapshot()
 	}
 	return nil
 }
 
-func (r *run) SnapshotTaken() { r.certifier.SnapshotTaken(r.entry) }
+func (r *run) SnapshotTaken() { r.Certifier.SnapshotTaken(r.entry) }
 
 func (r *run) awaitSafeSnapshot() error {
-	err := r.server.Exchange()
+	err := r.Server.Exchange()
 	for pause := 100 * time.Microsecond; err == nil; pause = min(2*pause, 20*time.Millisecond) {
-		switch r.certifier.SnapshotSafety(r.entry) {
+		switch r.Certifier.SnapshotSafety(r.entry) {
 		case conflict.Safe:
-			r.certifier.Aborted(r.entry)
+			r.Certifier.Aborted(r.entry)
 			r.entry = nil
 			return nil
 		case conflict.Unsafe:
@@ -61,7 +86,7 @@ func (r *run) awaitSafeSnapshot() error {
 			restart.Unlimited = true
 			return restart
 		}
-		err = r.server.Sleep(pause)
+		err = r.Server.Sleep(pause)
 	}
 	return err
 }
@@ -70,8 +95,14 @@ func (r *run) Certify() error {
 	if r.entry == nil {
 		return nil
 	}
-	f := r.tx.ToCertify()
-	found := r.certify(f)
+	if err := r.runDeferred(); err != nil {
+		return err
+	}
+	f := r.Tx.ToCertify()
+	found, err := r.certifyPastChecks(f)
+	if err != nil {
+		return err
+	}
 	if found != nil && slices.ContainsFunc(f.Probes, footprint.OfDrawnKey) && r.couldBeginNow(f) {
 		f.Probes = slices.DeleteFunc(slices.Clone(f.Probes), footprint.OfDrawnKey)
 		found = r.certify(f)
@@ -94,12 +125,12 @@ func (r *run) certify(f conflict.Footprint) *conflict.Conflict {
 	if footprint.Defines(f) {
 		f.Probes = slices.Concat(f.Probes, f.Reads)
 	}
-	return r.certifier.Certify(r.entry, f)
+	return r.Certifier.Certify(r.entry, f)
 }
 
 // couldBeginNow reports whether a new snapshot would give the same reads and the same checks.
 func (r *run) couldBeginNow(f conflict.Footprint) bool {
-	return !r.tx.ChecksMayBeUndone && len(r.Overwritten(conflict.Footprint{Reads: f.Reads})) == 0
+	return !r.Tx.ChecksMayBeUndone && len(r.Overwritten(conflict.Footprint{Reads: f.Reads})) == 0
 }
 
 var reasons = map[telemetry.Cause]string{
@@ -109,12 +140,15 @@ var reasons = map[telemetry.Cause]string{
 }
 
 func (r *run) End(outcome mode.Outcome) {
+	if outcome != mode.Unknown {
+		r.learn(outcome)
+	}
 	switch {
 	case r.entry == nil:
 	case outcome != mode.Aborted:
-		r.certifier.Committed(r.entry)
+		r.Certifier.Committed(r.entry)
 	default:
-		r.certifier.Aborted(r.entry)
+		r.Certifier.Aborted(r.entry)
 	}
 }
 
@@ -122,11 +156,11 @@ func (r *run) Overwritten(f conflict.Footprint) []conflict.Edge {
 	if r.entry == nil {
 		return nil
 	}
-	return r.certifier.Overwritten(r.entry, f)
+	return r.Certifier.Overwritten(r.entry, f)
 }
 
 func (r *run) Collided(_ *pgconn.PgError, probes []conflict.Access, _ bool) bool {
 	return slices.ContainsFunc(r.Overwritten(conflict.Footprint{Probes: probes}), func(edge conflict.Edge) bool {
-		return slices.ContainsFunc(r.tx.Footprint.Current().Reads, edge.Write.Overlaps)
+		return slices.ContainsFunc(r.Tx.Footprint.Current().Reads, edge.Write.Overlaps)
 	})
 }

@@ -1,0 +1,101 @@
+package process
+
+import (
+	"sync"
+	"sync/atomic"
+
+	"github.com/unskew/unskew/internal/mode"
+	"github.com/unskew/unskew/internal/stmt"
+	"github.com/unskew/unskew/internal/telemetry"
+	"github.com/unskew/unskew/internal/txn"
+)
+
+// Which snapshot a run gets affects how often it is refused, never whether it is safe.
+
+// Habits remembers, by transaction name, which snapshot has served. The zero value is empty.
+type Habits struct {
+	byName sync.Map
+	count  atomic.Int32
+}
+
+type habit struct {
+	// rooted is set once a run could not switch at its first write, and reads once one
+	// that could not have switched has written nothing. Readers come first.
+	rooted, reads atomic.Bool
+	// strain rises with each refusal that a fixed snapshot might have spared, and falls with each commit.
+	strain atomic.Int32
+}
+
+const (
+	maxHabits = 4096
+	// Three such refusals close together make a transaction's runs fixed, until one of those loses.
+	strainOfTear, maxStrain = 8, 20
+	maxTears                = 2
+
+	// locking is what makes a snapshot worth moving.
+	locking = stmt.Writes | stmt.ExplicitLocks | stmt.SessionLocks
+	// sweeping reads so much that a moving snapshot would only be torn.
+	sweeping = stmt.SchemaChanges
+)
+
+func (h *Habits) of(name string) *habit {
+	found, ok := h.byName.Load(name)
+	if !ok {
+		if h.count.Add(1) > maxHabits {
+			h.byName.Clear()
+			h.count.Store(0)
+		}
+		found, _ = h.byName.LoadOrStore(name, new(habit))
+	}
+	return found.(*habit)
+}
+
+// chooseSnapshot gives a moving snapshot only to a run that is known to write or lock.
+func (r *run) chooseSnapshot(first mode.Statement) txn.Snapshot {
+	tx := r.Tx
+	traits := tx.Traits
+	if first != nil {
+		traits |= first.Traits()
+	}
+	if !tx.Explicit {
+		traits &^= stmt.SessionLocks // nothing follows that the lock could be for
+	}
+	if tx.Modes.ReadOnly == stmt.On || r.WantsFixed() || traits.Has(sweeping) || tx.Hints.Tears >= maxTears {
+		return txn.Fixed
+	}
+	if !traits.Has(locking) && !tx.Explicit {
+		return txn.Movable
+	}
+	switch r.habit = r.Habits.of(tx.Name); {
+	case r.habit.strain.Load() >= maxStrain:
+		return txn.Fixed
+	case traits.Has(locking), tx.Hints.Wrote, r.habit.rooted.Load() && !r.habit.reads.Load():
+		return txn.Moving
+	}
+	return txn.Movable
+}
+
+// noteTear follows a refusal that a fixed snapshot might have spared.
+func (r *run) noteTear() {
+	if r.Tx.Hints.Tears++; r.habit != nil {
+		r.habit.strain.Add(strainOfTear)
+	}
+}
+
+func (r *run) learn(outcome mode.Outcome) {
+	tx, h := r.Tx, r.habit
+	switch cause := tx.Tally.Cause; {
+	case h == nil:
+	case outcome == mode.Committed && !tx.Traits.Has(locking):
+		if tx.Traits.Has(stmt.Anchored|stmt.OpensCursor) || h.rooted.Load() {
+			h.reads.Store(true)
+		}
+	case outcome == mode.Committed && tx.Snapshot == txn.Moving && h.strain.Load() > 0:
+		h.strain.Add(-1)
+	case outcome == mode.Aborted && tx.Snapshot == txn.Fixed && (cause == telemetry.ConcurrentWrite || cause == telemetry.StaleProbe):
+		h.strain.Store(0)
+	}
+	if tx.Snapshot == txn.Fixed && outcome == mode.Aborted {
+		tx.Hints.Tears = 0
+	}
+}

@@ -1,0 +1,268 @@
+package process
+
+import (
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/backend"
+	"github.com/unskew/unskew/internal/footprint"
+	"github.com/unskew/unskew/internal/mode"
+	"github.com/unskew/unskew/internal/pgerr"
+	"github.com/unskew/unskew/internal/stmt"
+	"github.com/unskew/unskew/internal/telemetry"
+	"github.com/unskew/unskew/internal/txn"
+)
+
+// follower is what a run keeps while its snapshot moves.
+type follower struct {
+	// late is the work of cursors and deferred triggers, which later statements may do.
+	late conflict.Footprint
+	// hasRead is set once a statement has rested on the definitions.
+	hasRead bool
+
+	// repeats counts the runs of the statement in hand since firstRepeat.
+	repeats     int
+	firstRepeat time.Time
+	// landed is a commit to wait for before the next.
+	landed <-chan struct{}
+	// impatient is set once such a wait has run out, and blurred once a query has been
+	// taken although a commit overlapped it.
+	impatient, blurred bool
+}
+
+const (
+	// maxLanding bounds a wait for a commit in flight, which may itself be waiting for this run.
+	maxLanding = 250 * time.Millisecond
+	// A statement that waits for a busy lock is overlapped until it comes first in line.
+	minRepeats, maxRepeats, maxRepeating = 3, 1000, 5 * time.Second
+	maxQueryRepeats                      = 2
+)
+
+func (r *run) BeforeStatement(s mode.Statement) error {
+	if r.Tx.Snapshot == txn.Movable && s.Traits().Has(locking) {
+		r.leaveFixed(s)
+	}
+	if r.Tx.Snapshot < txn.Switching || s.Plan() == nil {
+		return nil
+	}
+	if r.landed == nil && r.Tx.Traits.Has(stmt.ExplicitLocks|stmt.SessionLocks) && r.Tx.Snapshot == txn.Moving && !r.Server.HasCalls() {
+		// The lock may have come from a commit whose own answer is still on its way.
+		r.Certifier.Sending(r.entry)
+		r.landed = r.follow(s.Footprint(), conflict.ManySnapshots, false).Landed
+	}
+	err := r.awaitLanding()
+	r.Certifier.Sending(r.entry)
+	return err
+}
+
+// leaveFixed comes before the first write or lock of a run that has read.
+func (r *run) leaveFixed(s mode.Statement) {
+	r.Tx.Snapshot = txn.Fixed
+	switch {
+	case r.WantsFixed() || s.Traits().Has(sweeping) || r.Tx.Modes.ReadOnly == stmt.On || !r.Tx.Explicit && !s.Traits().Has(stmt.Writes|stmt.ExplicitLocks):
+	case !r.Session.CanReopen():
+		if r.habit != nil {
+			r.habit.rooted.Store(true)
+		}
+	case len(r.Overwritten(r.earlier())) == 0:
+		r.Session.Reopen()
+	}
+}
+
+func (r *run) awaitLanding() (err error) {
+	if landed := r.landed; landed != nil && !r.impatient {
+		var inTime bool
+		inTime, err = r.Server.WaitFor(landed, maxLanding)
+		r.impatient = !inTime
+	}
+	r.landed = nil
+	return err
+}
+
+// earlier returns what the snapshot may not move past a write to.
+func (r *run) earlier() conflict.Footprint {
+	f := r.Tx.Footprint.Current()
+	if r.hasRead {
+		f.Reads = append(f.Reads, footprint.AllDefinitions)
+	}
+	return f
+}
+
+func (r *run) follow(f conflict.Footprint, view conflict.View, readsDefinitions bool) conflict.Verdict {
+	if readsDefinitions {
+		f.Probes = append(slices.Clip(f.Probes), footprint.AllDefinitions)
+	}
+	return r.Certifier.Follow(r.entry, r.earlier(), f, view)
+}
+
+func viewOf(traits stmt.Traits) conflict.View {
+	switch {
+	case traits.Has(stmt.RunsRoutine | stmt.Speculates | stmt.Resumes | stmt.SchemaChanges):
+		return conflict.ManySnapshots
+	case traits.Has(stmt.Rechecks):
+		return conflict.Rechecked
+	}
+	return conflict.OneSnapshot
+}
+
+func (r *run) BeforeRows(s mode.Statement, full bool) (bool, error) {
+	if r.Tx.Snapshot != txn.Moving || s.Plan() == nil {
+		return true, nil
+	}
+	view := viewOf(s.Traits())
+	if view != conflict.OneSnapshot && !full {
+		return false, nil // so that it can still run again
+	}
+	f := s.Footprint()
+	r.addLate(s, &f)
+	if v := r.follow(f, view, s.IsNewer()); v.Fit != conflict.Fits {
+		return false, r.refusal(v, s.Traits())
+	}
+	return true, nil
+}
+
+func (r *run) addLate(s mode.Statement, f *conflict.Footprint) {
+	if s.Traits().Has(stmt.Resumes) {
+		f.Add(r.late)
+	}
+}
+
+func (r *run) AfterStatement(s mode.Statement, f *conflict.Footprint, _ stmt.Outcome) error {
+	traits := s.Traits()
+	var err error
+	if r.Tx.Snapshot == txn.Moving {
+		err = r.judge(s, f)
+	}
+	if setback, _ := err.(*txn.Setback); setback != nil && setback.Repeat {
+		return err
+	}
+	r.repeats, r.hasRead = 0, r.hasRead || traits.Has(stmt.Touches)
+	if r.Tx.Snapshot == txn.Moving && (traits.Has(stmt.Defers) || traits.Has(stmt.OpensCursor) && viewOf(traits) != conflict.OneSnapshot) {
+		r.noteLate(traits, f)
+	}
+	return err
+}
+
+func (r *run) noteLate(traits stmt.Traits, f *conflict.Footprint) {
+	const many = 1024
+	before := len(r.late.Reads) + len(r.late.Writes) + len(r.late.Probes)
+	if r.late.Add(*f); before/many != (len(r.late.Reads)+len(r.late.Writes)+len(r.late.Probes))/many {
+		r.late.Compact()
+	}
+	if traits.Has(stmt.OpensCursor) && traits.Has(stmt.LocalEffects) {
+		f.Probes = append(f.Probes, f.Reads...) // a held cursor runs to its end inside COMMIT
+	}
+}
+
+// judge decides whether the caller may have a statement's answer.
+func (r *run) judge(s mode.Statement, f *conflict.Footprint) error {
+	r.addLate(s, f)
+	traits, followed := s.Traits(), f
+	view, canRepeat := viewOf(traits), s.CanRepeat(len(f.Writes) > 0)
+	failure, answered := s.Failure()
+	if failure != nil {
+		if (failure.Code == pgerr.LockNotAvailable || failure.Code == pgerr.Deadlock) && !answered && view == conflict.Rechecked {
+			dropLocked(f)
+		}
+		footprint.Unlock(*f)
+		// What it wrote is undone. Its checks count only if the run can go on.
+		if followed = (&conflict.Footprint{Reads: f.Reads}); r.Tx.Footprint.InSavepoint() {
+			followed.Probes = f.Probes
+		}
+		canRepeat = canRepeat && failure.Code != pgerr.Canceled && failure.Code != pgerr.LockNotAvailable && failure.Code != pgerr.Deadlock
+	}
+	// An overlapped query leaves the snapshot unable to move again, so it is worth another try.
+	strict := view
+	if canRepeat && !r.blurred && r.repeats < maxQueryRepeats {
+		strict = conflict.ManySnapshots
+	}
+	v := r.follow(*followed, strict, s.IsNewer())
+	switch {
+	case v.Fit == conflict.Fits:
+		r.blurred = r.blurred || r.repeats >= maxQueryRepeats && view == conflict.OneSnapshot
+		return nil
+	case failure != nil && !r.Tx.Footprint.InSavepoint() && (v.Fit == conflict.Overlapped || failure.Code == pgerr.Canceled || pgerr.IsConflict(failure)):
+		return nil // the error is all that is left of the run
+	case v.Fit == conflict.Overlapped && canRepeat && r.mayRepeat():
+		r.landed = v.Landed
+		return errRepeat
+	}
+	return r.refusal(v, traits)
+}
+
+var errRepeat = &txn.Setback{Err: pgerr.Conflict("concurrent update"), Kind: txn.Collision, Cause: telemetry.ConcurrentWrite, Repeat: true}
+
+// dropLocked is for a statement that did not get its locks, and so saw nothing under them.
+func dropLocked(f *conflict.Footprint) {
+	f.Writes = f.Writes[:0]
+	f.Probes = slices.DeleteFunc(f.Probes, func(probe conflict.Access) bool { return probe.Locked != 0 })
+	for i := range f.Reads {
+		f.Reads[i].Columns = f.Reads[i].Columns&^f.Reads[i].Locked | conflict.Existence
+	}
+}
+
+func (r *run) mayRepeat() bool {
+	if r.repeats++; r.repeats == 1 {
+		r.firstRepeat = time.Now()
+	}
+	return r.repeats <= minRepeats || r.repeats <= maxRepeats && !r.impatient && time.Since(r.firstRepeat) < maxRepeating
+}
+
+func (r *run) refusal(v conflict.Verdict, traits stmt.Traits) *txn.Setback {
+	refusal := txn.NewSetback(txn.Conflict, telemetry.ConcurrentWrite, "concurrent update")
+	if v.Fit == conflict.Overlapped {
+		refusal.Kind = txn.Collision
+	}
+	// The server would have refused a write to a row that had changed, too.
+	bothWrote := v.Fit == conflict.Torn && len(v.Edges) > 0 && traits.Has(stmt.Rechecks) && v.Edges[0].Read.Locked != 0
+	if refusal.InHand = bothWrote && traits.Has(stmt.Writes); !refusal.InHand {
+		refusal.Edges = v.Edges
+	}
+	if !bothWrote && (v.Fit == conflict.Torn || !traits.Has(stmt.ExplicitLocks)) {
+		r.noteTear()
+	}
+	return refusal
+}
+
+// runDeferred runs the deferred triggers as a statement, since COMMIT would run them after the last check.
+func (r *run) runDeferred() error {
+	if r.Tx.Snapshot != txn.Moving || !r.Tx.Traits.Has(stmt.Defers) {
+		return nil
+	}
+	r.Server.Add(backend.Statement{SQL: "SET CONSTRAINTS ALL IMMEDIATE", Failed: func(e *pgconn.PgError) error { return &backend.CallError{PgError: e} }})
+	r.Certifier.Sending(r.entry)
+	if err := r.Server.Exchange(); err != nil {
+		return err
+	}
+	if v := r.follow(r.late, conflict.ManySnapshots, false); v.Fit != conflict.Fits {
+		return r.refusal(v, 0)
+	}
+	return nil
+}
+
+// certifyPastChecks is certify. If constraint checks stand in the way, it moves the
+// snapshot past the commits that they may have seen, and tries again.
+func (r *run) certifyPastChecks(f conflict.Footprint) (*conflict.Conflict, error) {
+	const tries = 4
+	found := r.certify(f)
+	for range tries {
+		if found == nil || found.Cause != conflict.StaleProbe || r.Tx.Snapshot != txn.Moving {
+			break
+		}
+		passed := conflict.Footprint{Reads: slices.DeleteFunc(slices.Clone(f.Probes), func(probe conflict.Access) bool { return probe.Locked == 0 })}
+		r.Certifier.Sending(r.entry)
+		v := r.Certifier.Follow(r.entry, f, passed, conflict.ManySnapshots)
+		if v.Fit != conflict.Fits {
+			break
+		}
+		r.landed = v.Landed
+		if err := r.awaitLanding(); err != nil {
+			return nil, err
+		}
+		found = r.certify(f)
+	}
+	return found, nil
+}
