@@ -102,7 +102,7 @@ func TestChangesToATriggersRowAreFound(t *testing.T) {
 		"NEW.Updated_At = now(); RETURN NEW;":                              {AssignsNew: []string{"updated_at"}},
 		`new."A"[1].x := 1; fn.new.b := 1; RETURN new;`:                    {AssignsNew: []string{"A", "b"}},
 		"SELECT 1, 2 INTO new.a, new.b; RETURN NEW;":                       {AssignsNew: []string{"a", "b"}},
-		"GET DIAGNOSTICS new.a = ROW_COUNT; FETCH c INTO new.b;":           {AssignsNew: []string{"a", "b"}},
+		"GET DIAGNOSTICS new.a = ROW_COUNT; FETCH c INTO new.b;":           {AssignsNew: []string{"a", "b"}, Fetches: true},
 		"FOR new.a IN SELECT 1 LOOP END LOOP;":                             {AssignsNew: []string{"a"}},
 		"INSERT INTO audit SELECT TG_OP, to_jsonb(NEW), OLD; RETURN NULL;": {SkipsRow: true},
 		"old.a := 1; RETURN OLD;":                                          {ReplacesNew: true, SkipsRow: true, AssignsOld: true},

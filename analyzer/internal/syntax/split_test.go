@@ -93,7 +93,7 @@ var kinds = func() map[string]stmt.Statement {
 	add(stmt.Statement{Kind: stmt.Commit}, "COMMIT|end|/**/End/**/Work|commit transaction and no chain|commit\v")
 	add(stmt.Statement{Kind: stmt.Commit, Chain: true}, "commit and chain|end work and chain")
 	add(stmt.Statement{Kind: stmt.Rollback}, "rollback|abort transaction")
-	add(stmt.Statement{Kind: stmt.Begin, Tag: "BEGIN", Modes: stmt.Modes{ReadOnly: stmt.On, Deferrable: stmt.On}},
+	add(stmt.Statement{Kind: stmt.Begin, Tag: "BEGIN", Modes: stmt.Modes{Fixed: stmt.Off, ReadOnly: stmt.On, Deferrable: stmt.On}},
 		"begin work read write, isolation level read committed read only deferrable")
 	add(stmt.Statement{Kind: stmt.Begin, Tag: "START TRANSACTION"}, "start transaction")
 	add(stmt.Statement{Kind: stmt.Savepoint, Name: "ab"}, `savepoint AB|savepoint "ab"|savepoint U&"a!0062" uescape '!'`)
@@ -104,9 +104,13 @@ var kinds = func() map[string]stmt.Statement {
 		`set local transaction read only|set transaction_read_only=1|set session "Transaction_Read_Only" to 'YE'`)
 	add(stmt.Statement{Kind: stmt.SetTransaction, Tag: "SET", Modes: readWrite}, "set transaction_read_only to default|set transaction_read_only=of")
 	add(stmt.Statement{Kind: stmt.SetTransaction, Tag: "SET"},
-		`SET "transaction_isolation" = 'read committed'|set U&"transaction\005fisolation" to serializable|`+
-			`set transaction_isolation = e'read\40committed'|set session transaction isolation level serializable|`+
-			"set transaction_isolation from current")
+		"set transaction_isolation from current")
+	add(stmt.Statement{Kind: stmt.SetTransaction, Tag: "SET", Modes: stmt.Modes{Fixed: stmt.Off}},
+		`SET "transaction_isolation" = 'read committed'|set transaction_isolation = e'read\40committed'`)
+	add(stmt.Statement{Kind: stmt.SetTransaction, Tag: "SET", Modes: stmt.Modes{Fixed: stmt.On}},
+		`set U&"transaction\005fisolation" to serializable|set session transaction isolation level serializable`)
+	add(stmt.Statement{Kind: stmt.Setting, ChangesScope: true},
+		"set session characteristics as transaction read only|set default_transaction_isolation = serializable")
 	add(stmt.Statement{Kind: stmt.SetTransaction, Tag: "RESET"}, "reset transaction_isolation|reset transaction isolation level")
 	add(stmt.Statement{Kind: stmt.Refused, EndsBlock: true}, "prepare transaction 'x'")
 	add(stmt.Statement{NeedsBlock: true}, "declare c cursor for select 1|declare cursor scroll cursor without hold for select 1")
@@ -116,7 +120,7 @@ var kinds = func() map[string]stmt.Statement {
 	add(stmt.Statement{Kind: stmt.Deallocate}, "deallocate all|deallocate prepare all")
 	add(stmt.Statement{Kind: stmt.Deallocate, Name: "prepare"}, "deallocate prepare")
 	add(stmt.Statement{Kind: stmt.Setting}, "show all|listen a|notify a, 'b'|set transaction.x = 1|set local.role = 1|set local time zone 'UTC'|"+
-		"reset work_mem|set session characteristics as transaction read only")
+		"reset work_mem")
 	add(stmt.Statement{Kind: stmt.Setting, ChangesScope: true},
 		`set local role a|set schema 'a'|set "Search_Path"=a|set session authorization a|set local session authorization a|`+
 			"reset all|reset session authorization|set names 'latin1'")
