@@ -114,11 +114,11 @@ func (b *backend) execute(q query) (got answer) {
 	if b.snapshot == nil || !b.fixed {
 		b.snapshot = b.latest()
 	}
-	if q.verb == inserts || q.verb == insertsOrSkips {
-		return b.insert(q)
-	}
 	if q.join != anyValue {
 		got.joined = b.sees(b.snapshot, q.join).tuple
+	}
+	if q.verb == inserts || q.verb == insertsOrSkips {
+		return b.insert(q, got)
 	}
 	for key := range modelKeys {
 		v := b.sees(b.snapshot, key)
@@ -165,7 +165,7 @@ func (b *backend) lock(q query, key int, found version) version {
 	return now
 }
 
-func (b *backend) insert(q query) (got answer) {
+func (b *backend) insert(q query, got answer) answer {
 	if !b.await(func(o *backend) bool { return o.wrote(q.key) }) {
 		return got
 	}

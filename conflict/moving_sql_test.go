@@ -118,6 +118,9 @@ func (w workload) tuple() tuple { return tuple{true, w.Int32N(2), w.Int32()} }
 func (w workload) query(v verb) query {
 	q := query{verb: v, key: w.IntN(w.keys), a: anyValue, join: anyValue, value: w.tuple()}
 	if v >= inserts {
+		if n := int(q.value.b); v != checksParent && n%w.joins == 0 {
+			q.join = n / w.joins % w.keys // INSERT ... SELECT
+		}
 		return q
 	}
 	if w.oneIn(w.scans) {
@@ -188,6 +191,11 @@ func (q query) change(t tuple) tuple {
 // replay runs r's query alone and reports whether it gives the same answer.
 func (r *result) replay(db *relation, trustAhead bool) bool {
 	var got answer
+	if r.join != anyValue {
+		if got.joined = db[r.join]; got.joined != r.joined {
+			return false
+		}
+	}
 	switch r.verb {
 	case inserts, insertsOrSkips:
 		passed := r.rows[r.key].present
@@ -199,9 +207,6 @@ func (r *result) replay(db *relation, trustAhead bool) bool {
 	case checksParent:
 		return db[r.key].present != r.failed || trustAhead && r.ahead
 	default:
-	}
-	if r.join != anyValue {
-		got.joined = db[r.join]
 	}
 	for key, t := range db {
 		// SKIP LOCKED vouches only for the rows that it returns.

@@ -29,3 +29,20 @@ func TestALockDoesNotHideAChangeToColumnsThatItDidNotRead(t *testing.T) {
 		}
 	}
 }
+
+// The update may carry the other writer's column out of that writer's region, where a later read would see it unjudged.
+func TestAWriteMeetsAChangeToAnyColumnOfItsRows(t *testing.T) {
+	idle := func(column Column) Access {
+		return Access{Table: 1, Columns: column.Set(), Region: Region{{at(1, key(0))}}}
+	}
+	c := NewCertifier(0)
+	mover, writer, total := c.Begin("mover"), c.Begin("writer"), Access{Table: 2}
+	c.SnapshotTaken(mover)
+	c.Certify(writer, Footprint{Writes: []Access{total, idle(2)}})
+	c.Committed(writer)
+
+	c.Sending(mover)
+	if v := c.Follow(mover, Footprint{Reads: []Access{total}}, update(idle(1)), Rechecked); v.Fit != Torn {
+		t.Errorf("fit is %d, want it torn", v.Fit)
+	}
+}
