@@ -11,7 +11,6 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/unskew/unskew/integration/internal/proxy"
 	"github.com/unskew/unskew/integration/internal/remote"
 	"github.com/unskew/unskew/integration/torture/internal/client"
 	"github.com/unskew/unskew/integration/torture/internal/history"
@@ -51,7 +50,7 @@ type run struct {
 	totals   Totals
 	random   *rand.Rand
 	admin    *pgx.Conn
-	proxy    *proxy.Proxy // nil without faults
+	due      int64 // the size of the journals at which the next fault comes
 	children []child
 	next     stint
 }
@@ -76,14 +75,13 @@ func Run(ctx context.Context, c Config) (_ Totals, err error) {
 	if _, err := r.admin.Exec(ctx, schema); err != nil {
 		return r.totals, err
 	}
-	dsn := client.WithParams(c.DSN, map[string]string{"deadlock_timeout": "20ms", "enable_seqscan": "off", "jit": "off"})
+	dsn := client.WithParams(c.DSN, map[string]string{
+		"deadlock_timeout": "20ms", "enable_seqscan": "off", "jit": "off",
+		"plan_cache_mode": "force_generic_plan", "synchronous_commit": "off",
+	})
 	length := roundLength
 	if c.Faults {
-		if r.proxy, err = proxy.Start(dsn, 0); err != nil {
-			return r.totals, err
-		}
-		defer r.proxy.Close()
-		dsn, length = r.proxy.DSN(), faultyRoundLength
+		length, r.due = faultyRoundLength, r.calm()
 	}
 	dir, err := os.MkdirTemp("", "torture")
 	if err != nil {
@@ -128,6 +126,7 @@ func (r *run) round(ctx context.Context, length time.Duration) error {
 		r.children[i].done = nil
 		r.totals.ModeChanges += int(result.modeChanges)
 	}
+	r.due -= journalBytes(r.next.JournalDir) // the next round starts new journals
 	txns, err := takeJournals(r.next.JournalDir)
 	if err != nil {
 		return err

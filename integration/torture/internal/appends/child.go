@@ -13,6 +13,7 @@ import (
 
 	"github.com/unskew/unskew/integration/internal/remote"
 	"github.com/unskew/unskew/integration/torture/internal/client"
+	"github.com/unskew/unskew/integration/torture/internal/fault"
 	"github.com/unskew/unskew/integration/torture/internal/history"
 )
 
@@ -33,13 +34,18 @@ type stint struct {
 var hosted struct {
 	handles []client.Handle
 	changes modeChanges
+	cutter  fault.Cutter
 }
+
+var strike = remote.Register("appends.strike", func(_ context.Context, cut fault.Cut) (bool, error) {
+	return hosted.cutter.Strike(cut, 30*time.Millisecond), nil
+})
 
 // work returns how often the process changed its mode.
 var work = remote.Register("appends.work", func(ctx context.Context, s stint) (int64, error) {
 	for len(hosted.handles) < 2 {
 		config := client.Config{DSN: s.DSN, Mode: s.Mode, Snapshot: s.Snapshot, Pool: len(hosted.handles) == 0, Queue: true, Connections: s.Clients}
-		handle, err := client.Open(config, slog.New(slog.NewTextHandler(&hosted.changes, nil)))
+		handle, err := client.OpenWith(config, slog.New(slog.NewTextHandler(&hosted.changes, nil)), hosted.cutter.Dial)
 		if err != nil {
 			return 0, err
 		}

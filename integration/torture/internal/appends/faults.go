@@ -19,17 +19,17 @@ const (
 
 // disturb lets the clients work for a moment, and then injects one fault.
 func (r *run) disturb(ctx context.Context) (err error) {
-	for due := journalBytes(r.next.JournalDir) + r.random.Int64N(2*bytesPerTransaction*int64(r.Calm)); journalBytes(r.next.JournalDir) < due; {
+	for journalBytes(r.next.JournalDir) < r.due {
 		if r.wait(20 * time.Millisecond); now() >= r.next.Until {
 			return nil
 		}
 	}
+	defer func() { r.due = journalBytes(r.next.JournalDir) + r.calm() }()
 	victim, struck := r.random.IntN(len(r.children)), true
 	switch kind := r.random.IntN(16); {
 	case kind < 7:
-		disarm := fault.CutCommit(r.proxy, r.random)
-		r.wait(30 * time.Millisecond)
-		struck = disarm()
+		moment := r.random.IntN(3)
+		struck, err = strike.Call(ctx, r.children[victim].process, fault.Cut{AtCommit: kind < 5, Sent: moment > 0, Answered: moment > 1})
 	case kind < 10:
 		struck, err = fault.EndConnection(ctx, r.admin)
 	case kind < 12:
@@ -59,6 +59,8 @@ func (r *run) disturb(ctx context.Context) (err error) {
 	}
 	return err
 }
+
+func (r *run) calm() int64 { return r.random.Int64N(2 * bytesPerTransaction * int64(r.Calm)) }
 
 // wait sleeps, but not past the end of the round.
 func (r *run) wait(d time.Duration) { time.Sleep(min(d, time.Duration(r.next.Until-now()))) }

@@ -8,6 +8,8 @@ import (
 	"log/slog"
 	"strconv"
 
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/unskew/unskew/driver"
@@ -51,10 +53,13 @@ func (h sqlHandle) NewSession() schedule.Session { return schedule.SQLSession(h.
 func (h sqlHandle) Close() { _ = h.db.Close() }
 
 // Open returns a handle, which connects when it is first used. The logger may be nil.
-func Open(c Config, logger *slog.Logger) (Handle, error) {
+func Open(c Config, logger *slog.Logger) (Handle, error) { return OpenWith(c, logger, nil) }
+
+// OpenWith is Open with a dialer, which may be nil.
+func OpenWith(c Config, logger *slog.Logger, dial pgconn.DialFunc) (Handle, error) {
 	if c.Mode == Serializable || c.Mode == RepeatableRead {
 		c.DSN = pgserver.WithParam(c.DSN, "default_transaction_isolation", c.Mode)
-		pool, err := openPool(c)
+		pool, err := openPool(c, dial)
 		return poolHandle{pgxPool: pool, keepsLevel: true}, err
 	}
 	if c.Snapshot != "" {
@@ -65,7 +70,14 @@ func Open(c Config, logger *slog.Logger) (Handle, error) {
 	}
 	options := []driver.Option{driver.WithMode(driver.Mode(c.Mode)), driver.WithQueue(c.Queue), driver.WithLogger(logger)}
 	if !c.Pool {
-		connector, err := driver.NewConnector(c.DSN, options...)
+		config, err := pgx.ParseConfig(c.DSN)
+		if err != nil {
+			return nil, err
+		}
+		if dial != nil {
+			config.DialFunc = dial
+		}
+		connector, err := driver.NewConnectorFromConfig(config, options...)
 		if err != nil {
 			return nil, err
 		}
@@ -73,7 +85,7 @@ func Open(c Config, logger *slog.Logger) (Handle, error) {
 		db.SetMaxIdleConns(c.Connections)
 		return sqlHandle{db}, nil
 	}
-	pool, err := openPool(c)
+	pool, err := openPool(c, dial)
 	if err != nil {
 		return nil, err
 	}
@@ -85,8 +97,15 @@ func Open(c Config, logger *slog.Logger) (Handle, error) {
 	return poolHandle{pgxPool: wrapped}, nil
 }
 
-func openPool(c Config) (*pgxpool.Pool, error) {
-	return pgxpool.New(context.Background(), pgserver.WithParam(c.DSN, "pool_max_conns", strconv.Itoa(c.Connections)))
+func openPool(c Config, dial pgconn.DialFunc) (*pgxpool.Pool, error) {
+	config, err := pgxpool.ParseConfig(pgserver.WithParam(c.DSN, "pool_max_conns", strconv.Itoa(c.Connections)))
+	if err != nil {
+		return nil, err
+	}
+	if dial != nil {
+		config.ConnConfig.DialFunc = dial
+	}
+	return pgxpool.NewWithConfig(context.Background(), config)
 }
 
 // WithParams returns dsn with parameters set.
