@@ -47,7 +47,7 @@ func main() {
 type mutation struct {
 	rule           string
 	file, from, to string
-	// tests is a package and a pattern for -run.
+	// tests is a package and a pattern for -run, or the torture test and its flags.
 	tests [2]string
 }
 
@@ -77,9 +77,26 @@ func (m mutation) try() (string, error) {
 	if err = errors.Join(err, os.WriteFile(source, mutated, 0o600), os.WriteFile(overlay, replacements, 0o600)); err != nil {
 		return "", err
 	}
+	if m.tests[0] == torturePackage {
+		return tryTorture(overlay, m.tests[1])
+	}
 	output, err := exec.Command("go", "test", "-overlay", overlay, "-vet=off", "-failfast", "-timeout=2m", m.tests[0], "-run", m.tests[1]).CombinedOutput()
 	if failures := failedTest.FindAllSubmatch(output, -1); failures != nil {
 		return string(failures[len(failures)-1][1]), nil
+	}
+	if err != nil {
+		return "", fmt.Errorf("%w\n%s", err, output)
+	}
+	return "", nil
+}
+
+var foundAnomaly = regexp.MustCompile(`(?m)^(histories|schedules): (\d+) .*[1-9]\d* anomalies$`)
+
+// tryTorture counts only an anomaly as a failure, and says how long that took to find.
+func tryTorture(overlay, flags string) (string, error) {
+	output, err := exec.Command("go", append([]string{"run", "-overlay", overlay, torturePackage}, strings.Fields(flags)...)...).CombinedOutput()
+	if found := foundAnomaly.FindSubmatch(output); found != nil {
+		return fmt.Sprintf("torture, %s: an anomaly within %s", found[1], found[2]), nil
 	}
 	if err != nil {
 		return "", fmt.Errorf("%w\n%s", err, output)

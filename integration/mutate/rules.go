@@ -4,6 +4,8 @@ const (
 	planner = "analyzer/internal/planner/"
 	session = "internal/session/"
 	guard   = "internal/guard/"
+
+	torturePackage = "./integration/torture"
 )
 
 func cases(pattern string) [2]string {

@@ -180,10 +180,24 @@ func (w *writer) advisoryLock() schedule.Step {
 	})
 }
 
+const startTrial = "SAVEPOINT trial"
+
+// trial reads rows under a lock that it then gives up, and sometimes finds them by what it wrote.
+func (w *writer) trial() []schedule.Step {
+	lock, look := pick(w.dice, w.lockingRead, w.change)(), w.glance()
+	if t := w.focus.name; w.chance(50) {
+		lock = w.tell(func() string {
+			return fmt.Sprintf("UPDATE %s AS x SET n = -1 WHERE %s", t, w.rows(source{table: w.focus, relation: t, alias: "x"}))
+		})
+		look = schedule.Query(fmt.Sprintf("SELECT x.%s::text FROM %s AS x WHERE x.n = -1", w.anyColumn(), t)).Unordered()
+	}
+	return []schedule.Step{schedule.Exec(startTrial), lock, look, schedule.Exec("ROLLBACK TO trial")}
+}
+
 // action is one statement, or a few that belong together. Most can wait for a lock.
 func (w *writer) action() []schedule.Step {
 	var s schedule.Step
-	switch roll := w.IntN(40); {
+	switch roll := w.IntN(43); {
 	case roll < 9:
 		s = w.lockingRead()
 	case roll < 19:
@@ -206,6 +220,8 @@ func (w *writer) action() []schedule.Step {
 		s = w.advisoryLock()
 	case roll < 36:
 		s = w.glance()
+	case roll < 39:
+		return w.trial()
 	default:
 		s = w.write()
 	}
@@ -235,5 +251,8 @@ func (w *writer) enclose(steps []schedule.Step) []schedule.Step {
 	}
 	from := w.IntN(len(steps))
 	to := from + 1 + w.IntN(len(steps)-from)
+	if slices.ContainsFunc(steps, func(s schedule.Step) bool { return s.SQL == startTrial }) {
+		from, to = 0, len(steps) // the two must nest
+	}
 	return slices.Concat(steps[:from], []schedule.Step{opening}, steps[from:to], []schedule.Step{closing}, steps[to:])
 }
