@@ -83,7 +83,7 @@ func main() {
 func parse(args []string) (s settings, err error) {
 	flags := flag.NewFlagSet("torture", flag.ContinueOnError)
 	flags.StringVar(&s.mode, "mode", "process", "one of "+strings.Join(modes, ", ")+"; the last is plain pgx")
-	flags.StringVar(&s.snapshot, "snapshot", "", "moving or fixed, for unskew_snapshot (default unskew's own)")
+	flags.StringVar(&s.snapshot, "snapshot", "moving", "moving or fixed, for unskew_snapshot")
 	flags.StringVar(&s.part, "part", "", partHistories+" or "+partSchedules+" (default both)")
 	flags.Uint64Var(&s.seed, "seed", 0, "seed of all that is drawn (default random)")
 	flags.DurationVar(&s.duration, "for", 0, "time to share between the parts (default 20s, or no limit on a part with a count)")
@@ -116,7 +116,7 @@ func parse(args []string) (s settings, err error) {
 		return s, fmt.Errorf("there is no mode %q; the modes are: %s", s.mode, strings.Join(modes, ", "))
 	case !slices.Contains([]string{"", partHistories, partSchedules}, s.part):
 		return s, fmt.Errorf("there is no part %q; the parts are: %s, %s", s.part, partHistories, partSchedules)
-	case !slices.Contains([]string{"", "moving", "fixed"}, s.snapshot):
+	case !slices.Contains([]string{"moving", "fixed"}, s.snapshot):
 		return s, fmt.Errorf("there is no snapshot %q; it is moving or fixed", s.snapshot)
 	case alone && s.procs > 1:
 		return s, fmt.Errorf("%s serves one process only", s.mode)
@@ -146,7 +146,7 @@ func (s settings) limits(count int) (time.Duration, int) {
 }
 
 func run(ctx context.Context, server *pgserver.Server, s settings, out io.Writer) (err error) {
-	fmt.Fprintf(out, "-mode %s -seed %d -procs %d -faults=%t\n", s.mode, s.seed, s.procs, s.faults)
+	fmt.Fprintf(out, "-mode %s -snapshot %s -seed %d -procs %d -faults=%t\n", s.mode, s.snapshot, s.seed, s.procs, s.faults)
 	if s.part != partSchedules {
 		err = runHistories(ctx, server, s, out)
 	}
@@ -171,7 +171,7 @@ func newDatabase(ctx context.Context, server *pgserver.Server, s settings) (stri
 }
 
 func runHistories(ctx context.Context, server *pgserver.Server, s settings, out io.Writer) (err error) {
-	c := appends.Config{Mode: s.mode, Snapshot: s.snapshot, Calm: s.calm, Seed: s.seed, Procs: s.procs, Clients: s.clients, Faults: s.faults}
+	c := appends.Config{Mode: s.mode, Fixed: s.snapshot == "fixed", Calm: s.calm, Seed: s.seed, Procs: s.procs, Clients: s.clients, Faults: s.faults}
 	c.For, c.Transactions = s.limits(s.transactions)
 	if c.DSN, err = newDatabase(ctx, server, s); err != nil {
 		return err
@@ -187,7 +187,7 @@ func runHistories(ctx context.Context, server *pgserver.Server, s settings, out 
 
 func runSchedules(ctx context.Context, server *pgserver.Server, s settings, out io.Writer) error {
 	native := s.mode == "native" || s.mode == client.Serializable || s.mode == "auto" && !s.guards
-	c := schedules.Config{Mode: s.mode, Snapshot: s.snapshot, Seed: s.seed, Procs: s.procs, Faults: s.faults, Keys: !native, PerSchema: s.perSchema, Sample: s.sample}
+	c := schedules.Config{Mode: s.mode, Fixed: s.snapshot == "fixed", Seed: s.seed, Procs: s.procs, Faults: s.faults, Keys: !native, PerSchema: s.perSchema, Sample: s.sample}
 	c.For, c.Schedules = s.limits(s.schedules)
 	for range s.workers {
 		dsn, err := newDatabase(ctx, server, s)

@@ -27,8 +27,8 @@ const (
 // Config describes a run. It ends after the round that reaches a limit or has an anomaly.
 type Config struct {
 	DSN, Mode string
-	// Snapshot is unskew_snapshot, if it is not empty.
-	Snapshot string
+	// Fixed is unskew_snapshot=fixed.
+	Fixed bool
 	// Calm is about how many transactions run between two faults.
 	Calm           int
 	Seed           uint64
@@ -95,7 +95,7 @@ func Run(ctx context.Context, c Config) (_ Totals, err error) {
 		}
 		err = errors.Join(err, os.RemoveAll(dir))
 	}()
-	r.next = stint{DSN: dsn, Mode: c.Mode, Snapshot: c.Snapshot, JournalDir: dir, Seed: c.Seed, Clients: max(1, c.Clients/c.Procs), Faults: c.Faults}
+	r.next = stint{DSN: dsn, Mode: c.Mode, Fixed: c.Fixed, JournalDir: dir, Seed: c.Seed, Clients: max(1, c.Clients/c.Procs), Faults: c.Faults}
 	for start := time.Now(); err == nil && len(r.totals.Anomalies) == 0 && r.totals.Transactions < c.Transactions; r.next.Round++ {
 		left := c.For - time.Since(start)
 		if left <= 0 {

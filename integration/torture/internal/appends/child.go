@@ -22,12 +22,12 @@ const elementsPerClient = 1_000_000
 
 // stint is one process's work in one round.
 type stint struct {
-	DSN, Mode, Snapshot, JournalDir string
-	Seed                            uint64
-	Round                           int64
-	FirstClient, Clients            int
-	Until                           int64
-	Faults                          bool
+	DSN, Mode, JournalDir string
+	Seed                  uint64
+	Round                 int64
+	FirstClient, Clients  int
+	Until                 int64
+	Faults, Fixed         bool
 }
 
 // hosted is the state of a child process, which serves one stint at a time.
@@ -44,7 +44,7 @@ var strike = remote.Register("appends.strike", func(_ context.Context, cut fault
 // work returns how often the process changed its mode.
 var work = remote.Register("appends.work", func(ctx context.Context, s stint) (int64, error) {
 	for len(hosted.handles) < 2 {
-		config := client.Config{DSN: s.DSN, Mode: s.Mode, Snapshot: s.Snapshot, Pool: len(hosted.handles) == 0, Queue: true, Connections: s.Clients}
+		config := client.Config{DSN: s.DSN, Mode: s.Mode, Fixed: s.Fixed, Pool: len(hosted.handles) == 0, Queue: true, Connections: s.Clients}
 		handle, err := client.OpenWith(config, slog.New(slog.NewTextHandler(&hosted.changes, nil)), hosted.cutter.Dial)
 		if err != nil {
 			return 0, err

@@ -26,8 +26,8 @@ const (
 // Config says how to reach a database.
 type Config struct {
 	DSN, Mode string
-	// Snapshot is unskew_snapshot, if it is not empty.
-	Snapshot string
+	// Fixed is unskew_snapshot=fixed.
+	Fixed bool
 	// Pool chooses a wrapped pgx pool in place of database/sql.
 	Pool        bool
 	Queue       bool
@@ -62,13 +62,10 @@ func OpenWith(c Config, logger *slog.Logger, dial pgconn.DialFunc) (Handle, erro
 		pool, err := openPool(c, dial)
 		return poolHandle{pgxPool: pool, keepsLevel: true}, err
 	}
-	if c.Snapshot != "" {
-		c.DSN = pgserver.WithParam(c.DSN, "unskew_snapshot", c.Snapshot)
-	}
 	if logger == nil {
 		logger = slog.New(slog.DiscardHandler)
 	}
-	options := []driver.Option{driver.WithMode(driver.Mode(c.Mode)), driver.WithQueue(c.Queue), driver.WithLogger(logger)}
+	options := []driver.Option{driver.WithMode(driver.Mode(c.Mode)), driver.WithQueue(c.Queue), driver.WithFixedSnapshot(c.Fixed), driver.WithLogger(logger)}
 	if !c.Pool {
 		config, err := pgx.ParseConfig(c.DSN)
 		if err != nil {

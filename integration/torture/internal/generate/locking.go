@@ -240,7 +240,8 @@ func (w *writer) enclose(steps []schedule.Step) []schedule.Step {
 		opening, closing = schedule.Exec("SAVEPOINT s"), schedule.Exec(pick(w.dice, "ROLLBACK TO s", "ROLLBACK TO s", "RELEASE s"))
 	case 3:
 		opening = w.tell(func() string {
-			return fmt.Sprintf("DECLARE c CURSOR FOR SELECT x::text FROM %v WHERE %s", x, w.rows(x))
+			list := pick(w.dice, "x::text", "x::text || "+w.schema.name("peek")+"(x.id)")
+			return fmt.Sprintf("DECLARE c CURSOR FOR SELECT %s FROM %v WHERE %s%s", list, x, w.rows(x), pick(w.dice, "", "", w.strength()))
 		})
 		closing = schedule.Query("FETCH ALL FROM c").Unordered()
 	case 4:

@@ -93,7 +93,7 @@ func (w *worker) newCast(dsn, mode string, m manner) (*cast, error) {
 		if i == len(c)-1 {
 			params["default_query_exec_mode"] = []string{"simple_protocol", "exec", "cache_describe"}[(w.Seed+uint64(w.index))%3]
 		}
-		config := client.Config{DSN: client.WithParams(dsn, params), Mode: mode, Snapshot: w.Snapshot, Pool: (i+w.index)%2 == 0, Queue: m == atOnce, Connections: 1}
+		config := client.Config{DSN: client.WithParams(dsn, params), Mode: mode, Fixed: w.Fixed, Pool: (i+w.index)%2 == 0, Queue: m == atOnce, Connections: 1}
 		if process := i % w.Procs; process > 0 && mode == w.Mode {
 			c[i] = client.InChild(w.children[process-1], config)
 			continue

@@ -17,9 +17,9 @@ type Config struct {
 	// DSNs names an empty database for each worker.
 	DSNs []string
 	Mode string
-	// Snapshot is unskew_snapshot, if it is not empty.
-	Snapshot string
-	Seed     uint64
+	// Fixed is unskew_snapshot=fixed.
+	Fixed bool
+	Seed  uint64
 	// Procs is how many processes a schedule's clients are spread over.
 	Procs  int
 	Faults bool
