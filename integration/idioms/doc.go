@@ -1,3 +1,3 @@
-// Package idioms tests that code which is right at READ COMMITTED meets no hang,
-// no deadlock and no new error that a retry loop would not retry.
+// Package idioms tests code that is right at READ COMMITTED. In process mode it runs unchanged, with no
+// retry loop. In every mode it meets no hang, no deadlock and no new error that a loop would not retry.
 package idioms

@@ -35,22 +35,39 @@ const schema = `
 type fixture struct {
 	*testing.T
 	ctx       context.Context
-	mode      string
+	dsn, mode string
+	moving    bool
 	db, plain *sql.DB
+}
+
+func newFixture(t *testing.T, schema string) *fixture {
+	f := (&fixture{dsn: pgtest.NewDatabase(t)}).in(t)
+	f.plain = f.open("pgx", f.dsn)
+	f.exec(f.plain, schema)
+	return f
+}
+
+// in returns the fixture for a subtest.
+func (f *fixture) in(t *testing.T) *fixture {
+	ctx, cancel := context.WithTimeout(t.Context(), hung)
+	t.Cleanup(cancel)
+	sub := *f
+	sub.T, sub.ctx = t, ctx
+	return &sub
 }
 
 func eachMode(t *testing.T, more string, test func(*fixture)) {
 	t.Parallel()
-	for _, mode := range []string{"process", "cluster", "native"} {
-		t.Run(mode, func(t *testing.T) {
+	for name, params := range map[string][]string{
+		"process":                     {"unskew_mode", "process"},
+		"process on a fixed snapshot": {"unskew_mode", "process", "unskew_snapshot", "fixed"},
+		"cluster":                     {"unskew_mode", "cluster"},
+		"native":                      {"unskew_mode", "native"},
+	} {
+		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			dsn := pgtest.NewDatabase(t)
-			ctx, cancel := context.WithTimeout(t.Context(), hung)
-			defer cancel()
-			f := &fixture{T: t, ctx: ctx, mode: mode}
-			f.plain = f.open("pgx", dsn)
-			f.exec(f.plain, schema+more)
-			f.db = f.open("unskew", pgtest.WithParams(dsn, "unskew_mode", mode))
+			f := newFixture(t, schema+more)
+			f.mode, f.moving, f.db = params[1], name == "process", f.open("unskew", pgtest.WithParams(f.dsn, params...))
 			test(f)
 		})
 	}
@@ -172,6 +189,16 @@ func code(err error) string {
 		return e.Code
 	}
 	return ""
+}
+
+// wantStale expects the conflict that comes of an old snapshot, or no error if the snapshot moves.
+func (f *fixture) wantStale(err error) {
+	f.Helper()
+	if f.moving {
+		f.must(err)
+	} else {
+		f.wantCode(err, "40001")
+	}
 }
 
 func (f *fixture) wantCode(err error, want string) {

@@ -46,7 +46,7 @@ func TestARoutineThatTriesAgainEnds(t *testing.T) {
 		f.want(2, f.plain, "SELECT n FROM item WHERE id = $1", id)
 
 		tx := f.begin(f.db)
-		f.wantCode(race(f.db, func() error { return bump(tx, 1) }), "40001")
+		f.wantStale(race(f.db, func() error { return bump(tx, 1) }))
 		f.must(tx.Rollback())
 	})
 }

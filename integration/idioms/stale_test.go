@@ -68,7 +68,7 @@ func TestACallersLoopOnADuplicateEnds(t *testing.T) {
 					err = tx.QueryRowContext(f.ctx, find).Scan(new(int))
 				}
 			}
-			f.wantCode(err, "40001")
+			f.wantStale(err)
 			f.must(tx.Rollback())
 		}
 	})
@@ -87,13 +87,19 @@ func TestANewParentIsFound(t *testing.T) {
 					return f.try(tx, child, id)
 				}
 				f.mustRetry(func(tx *sql.Tx, run int) error { return adopt(tx, noReplay, run == 1) })
-				for first, want := range map[string]string{firstRead: "", noReplay: "40001"} {
+				once := func(first string) error {
 					tx := f.begin(f.db)
-					f.wantCode(errors.Join(adopt(tx, first, true), onlyIfOpen(tx.Commit())), want)
+					return errors.Join(adopt(tx, first, true), onlyIfOpen(tx.Commit()))
 				}
+				f.must(once(firstRead))
+				f.wantStale(once(noReplay))
 			}
 		}
-		f.want(8, f.plain, "SELECT (SELECT count(*) FROM part) + count(*) FROM late")
+		children := 8
+		if f.moving {
+			children = 12
+		}
+		f.want(children, f.plain, "SELECT (SELECT count(*) FROM part) + count(*) FROM late")
 	})
 }
 
