@@ -12,22 +12,25 @@ import (
 	"github.com/unskew/unskew/integration/pgtest"
 )
 
-var full = flag.Bool("full", false, "run every interleaving of every case, with the default settings too")
+var full = flag.Bool("full", false, "run every interleaving of every case, with each of the settings")
 
 // patience is well below the waits that unskew makes inside the client, and well
 // above what a statement takes on a busy machine.
 const patience = 100 * time.Millisecond
 
-func inSample(c schedule.Case) bool {
-	return *full || c.Name == "anomaly/doctors" || crc32.ChecksumIEEE([]byte(c.Name))%12 == 0
-}
+// lot sorts the cases into twelve samples.
+func lot(c schedule.Case) uint32 { return crc32.ChecksumIEEE([]byte(c.Name)) % 12 }
+
+func inSample(c schedule.Case) bool { return *full || c.Name == "anomaly/doctors" || lot(c) == 0 }
+
+// picked tells that -run has chosen some cases.
+func picked() bool { return flag.Lookup("test.run").Value.String() != "" }
 
 // allCases shortens those outside the sample, unless -run picks some.
 func allCases() []schedule.Case {
 	all := cases.All()
-	picked := flag.Lookup("test.run").Value.String() != ""
 	for i, c := range all {
-		if !picked && !inSample(c) {
+		if !picked() && !inSample(c) {
 			all[i] = c.Shortened()
 		}
 	}
@@ -44,6 +47,12 @@ func TestProcessModeInEveryInterleaving(t *testing.T) {
 		// Neither may be what makes a case safe, or hide a footprint that is too wide.
 		bare := pgtest.WithParams(stage.DSN(), "unskew_queue", "off", "unskew_replay", "off", "unskew_mode", "process")
 		checkCase(t, stage, "queue and replay off", schedule.DialSQL("unskew", bare), patience)
+		if *full || picked() || lot(c) == 1 {
+			checkCase(t, stage, "fixed snapshot", schedule.DialSQL("unskew", pgtest.WithParams(bare, "unskew_snapshot", "fixed")), patience)
+		}
+		if *full || picked() || lot(c) == 2 {
+			checkCase(t, stage, "after a lock", schedule.LockingFirst(schedule.DialSQL("unskew", bare)), patience)
+		}
 		if inSample(c) {
 			checkCase(t, stage, "defaults", schedule.DialSQL("unskew", stage.DSN()), patience)
 		}
