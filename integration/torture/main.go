@@ -52,13 +52,13 @@ var (
 )
 
 type settings struct {
-	mode, part, snapshot    string
-	seed                    uint64
-	duration                time.Duration
-	transactions, schedules int
-	procs, clients, workers int
-	perSchema, sample, calm int
-	faults, guards          bool
+	mode, part, snapshot               string
+	seed                               uint64
+	duration                           time.Duration
+	transactions, schedules            int
+	procs, clients, workers            int
+	perSchema, sample, calm, contended int
+	faults, guards                     bool
 }
 
 func main() {
@@ -93,6 +93,7 @@ func parse(args []string) (s settings, err error) {
 	flags.IntVar(&s.clients, "clients", 8, "clients in a history")
 	flags.IntVar(&s.workers, "workers", 3, "databases that play schedules at once")
 	flags.IntVar(&s.perSchema, "per-schema", 300, "schedules on each schema")
+	flags.IntVar(&s.contended, "contended", 67, "percentage of the schedules, beside the sample, that lock and write the same few rows")
 	flags.IntVar(&s.sample, "sample", 10, "count needless aborts on one schedule in this many, or on none if 0")
 	flags.BoolVar(&s.faults, "faults", false, "cut commits and end connections; in histories, pause and kill processes too")
 	flags.IntVar(&s.calm, "calm", 500, "about how many transactions of a history run between two faults")
@@ -122,6 +123,8 @@ func parse(args []string) (s settings, err error) {
 		return s, fmt.Errorf("%s serves one process only", s.mode)
 	case min(s.procs, s.clients, s.workers, s.perSchema, s.calm) < 1:
 		return s, errors.New("-procs, -clients, -workers, -per-schema and -calm must be positive")
+	case s.contended < 0 || s.contended > 100:
+		return s, errors.New("-contended is a percentage")
 	case s.duration < 0 || min(s.transactions, s.schedules, s.sample) < 0:
 		return s, errors.New("-for, -transactions, -schedules and -sample cannot be negative")
 	}
@@ -188,6 +191,7 @@ func runHistories(ctx context.Context, server *pgserver.Server, s settings, out 
 func runSchedules(ctx context.Context, server *pgserver.Server, s settings, out io.Writer) error {
 	native := s.mode == "native" || s.mode == client.Serializable || s.mode == "auto" && !s.guards
 	c := schedules.Config{Mode: s.mode, Fixed: s.snapshot == "fixed", Seed: s.seed, Procs: s.procs, Faults: s.faults, Keys: !native, PerSchema: s.perSchema, Sample: s.sample}
+	c.Contended = s.contended
 	c.For, c.Schedules = s.limits(s.schedules)
 	for range s.workers {
 		dsn, err := newDatabase(ctx, server, s)

@@ -71,6 +71,7 @@ func TestBadFlagsAreExplained(t *testing.T) {
 		"-part history":          "the parts are",
 		"-mode process -procs 2": "one process",
 		"-snapshot still":        "moving or fixed",
+		"-contended 101":         "a percentage",
 		"-workers 0":             "must be positive",
 		"-for -1s":               "cannot be negative",
 		"cluster":                "not a flag",

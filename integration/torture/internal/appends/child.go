@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/internal/remote"
 	"github.com/unskew/unskew/integration/torture/internal/client"
 	"github.com/unskew/unskew/integration/torture/internal/fault"
@@ -19,6 +20,8 @@ import (
 
 // elementsPerClient keeps apart the elements of a round's clients.
 const elementsPerClient = 1_000_000
+
+const usesOfName = 32
 
 // stint is one process's work in one round.
 type stint struct {
@@ -82,7 +85,14 @@ func (a *actor) work(ctx context.Context, s stint) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, j.close()) }()
-	for first := true; first || now() < s.Until; first = false {
+	var named context.Context
+	for n := 0; n == 0 || now() < s.Until; n++ {
+		// unskew learns by name which transactions to keep on a fixed snapshot.
+		if n%usesOfName == 0 {
+			if named = ctx; a.random.IntN(2) == 0 {
+				named = driver.Named(ctx, fmt.Sprint(a.random.Uint64()))
+			}
+		}
 		steps := a.plan()
 		t := history.Txn{Start: now()}
 		if s.Faults {
@@ -92,7 +102,7 @@ func (a *actor) work(ctx context.Context, s stint) (err error) {
 				return err
 			}
 		}
-		replies, last, mayCommit := a.send(ctx, steps)
+		replies, last, mayCommit := a.send(named, steps)
 		switch t.End = now(); {
 		case !last.Failed():
 			t.Outcome = history.Committed

@@ -40,8 +40,26 @@ func (w *writer) overtaking() ([]schedule.Txn, []int) {
 	if w.chance(20) {
 		during = []schedule.Step{w.glance()}
 	}
-	first := slices.Concat(before, during, w.sequel())
-	var second []schedule.Step
+	after, second := w.sequel(), w.rival()
+	if w.chance(40) {
+		before, during, after, second = w.trap(before, during, after, second)
+	}
+	first := slices.Concat(before, during, after)
+	if w.chance(50) {
+		// The flag puts the second before the first, which must then have seen all of it.
+		raise, look := w.flag()
+		first, second = append(first, raise), slices.Insert(second, 0, look)
+	}
+	enclosed := w.enclose(first)
+	// The second's commit follows this many turns of the first.
+	turns := len(before) + w.IntN(len(enclosed)-len(first)+1) + pick(w.dice, 0, 1, 1, 1)
+	start := min(len(before), turns)
+	order := slices.Concat(slices.Repeat([]int{0}, start), slices.Repeat([]int{1}, len(second)), slices.Repeat([]int{0}, turns-start),
+		[]int{1}, slices.Repeat([]int{0}, len(enclosed)+1-turns))
+	return []schedule.Txn{{Steps: enclosed}, {Steps: second}}, order
+}
+
+func (w *writer) rival() (second []schedule.Step) {
 	if w.chance(50) {
 		// The first is likely to want this row.
 		second = append(second, schedule.Exec(fmt.Sprintf("UPDATE %s SET n = n + 1 WHERE id = %d", w.focus.name, 1+w.favourite)).Unordered())
@@ -58,23 +76,12 @@ func (w *writer) overtaking() ([]schedule.Txn, []int) {
 			second = append(second, w.change())
 		}
 	}
-	if w.chance(50) {
-		// The flag puts the second before the first, which must then have seen all of it.
-		raise, look := w.flag()
-		first, second = append(first, raise), slices.Insert(second, 0, look)
-	}
-	enclosed := w.enclose(first)
-	// The second's commit follows this many turns of the first.
-	turns := len(before) + w.IntN(len(enclosed)-len(first)+1) + pick(w.dice, 0, 1, 1, 1)
-	start := min(len(before), turns)
-	order := slices.Concat(slices.Repeat([]int{0}, start), slices.Repeat([]int{1}, len(second)), slices.Repeat([]int{0}, turns-start),
-		[]int{1}, slices.Repeat([]int{0}, len(enclosed)+1-turns))
-	return []schedule.Txn{{Steps: enclosed}, {Steps: second}}, order
+	return second
 }
 
 // opening has a transaction start as a reader, as a writer, or as one and then the other.
 func (w *writer) opening() []schedule.Step {
-	aside := schedule.Exec("INSERT INTO " + w.schema.name("aside") + " VALUES (1)")
+	aside := w.aside()
 	switch w.IntN(10) {
 	case 0, 1:
 		return []schedule.Step{aside}
@@ -88,6 +95,11 @@ func (w *writer) opening() []schedule.Step {
 		return w.action()
 	}
 	return nil
+}
+
+// aside is a write that meets nothing.
+func (w *writer) aside() schedule.Step {
+	return schedule.Exec("INSERT INTO " + w.schema.name("aside") + " VALUES (1)")
 }
 
 func (w *writer) sequel() []schedule.Step {

@@ -3,6 +3,7 @@ package generate
 import (
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/unskew/unskew/integration/internal/schedule"
 )
@@ -180,8 +181,6 @@ func (w *writer) advisoryLock() schedule.Step {
 	})
 }
 
-const startTrial = "SAVEPOINT trial"
-
 // trial reads rows under a lock that it then gives up, and sometimes finds them by what it wrote.
 func (w *writer) trial() []schedule.Step {
 	lock, look := pick(w.dice, w.lockingRead, w.change)(), w.glance()
@@ -191,7 +190,7 @@ func (w *writer) trial() []schedule.Step {
 		})
 		look = schedule.Query(fmt.Sprintf("SELECT x.%s::text FROM %s AS x WHERE x.n = -1", w.anyColumn(), t)).Unordered()
 	}
-	return []schedule.Step{schedule.Exec(startTrial), lock, look, schedule.Exec("ROLLBACK TO trial")}
+	return []schedule.Step{schedule.Exec("SAVEPOINT trial"), lock, look, schedule.Exec("ROLLBACK TO trial")}
 }
 
 // action is one statement, or a few that belong together. Most can wait for a lock.
@@ -252,7 +251,7 @@ func (w *writer) enclose(steps []schedule.Step) []schedule.Step {
 	}
 	from := w.IntN(len(steps))
 	to := from + 1 + w.IntN(len(steps)-from)
-	if slices.ContainsFunc(steps, func(s schedule.Step) bool { return s.SQL == startTrial }) {
+	if slices.ContainsFunc(steps, func(s schedule.Step) bool { return strings.HasPrefix(s.SQL, "SAVEPOINT") }) {
 		from, to = 0, len(steps) // the two must nest
 	}
 	return slices.Concat(steps[:from], []schedule.Step{opening}, steps[from:to], []schedule.Step{closing}, steps[to:])

@@ -28,8 +28,10 @@ type Config struct {
 	// PerSchema is the number of schedules on each schema. One in Sample, if
 	// that is not zero, is also played without unskew.
 	PerSchema, Sample int
-	For               time.Duration
-	Schedules         int
+	// Contended is the percentage of the others that lock and write the same few rows.
+	Contended int
+	For       time.Duration
+	Schedules int
 }
 
 // Totals counts what a run did.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/internal/proxy"
 	"github.com/unskew/unskew/integration/internal/schedule"
 	"github.com/unskew/unskew/integration/torture/internal/fault"
@@ -76,7 +77,7 @@ func (w *worker) draw(random *rand.Rand, sampled bool) (s generate.Schedule, c *
 		return w.schema.NewSchedule(random), w.ordered
 	}
 	c = w.ordered
-	if random.IntN(3) == 0 {
+	if random.IntN(100) >= w.Contended {
 		if s = w.schema.NewSchedule(random); w.luck.IntN(2) == 0 {
 			c = w.waiting
 		}
@@ -92,6 +93,10 @@ func (w *worker) draw(random *rand.Rand, sampled bool) (s generate.Schedule, c *
 // try plays a schedule in the mode under test.
 func (w *worker) try(ctx context.Context, random *rand.Rand, sampled bool) error {
 	s, c := w.draw(random, sampled)
+	if !sampled && w.luck.IntN(4) > 0 {
+		// unskew learns by name which transactions to keep on a fixed snapshot.
+		ctx = driver.Named(ctx, fmt.Sprint(w.luck.Uint64()))
+	}
 	run, ok, err := w.judge(ctx, s, c, w.luck.IntN(faultOdds) == 0 && w.Faults && !sampled)
 	if err != nil {
 		return err
