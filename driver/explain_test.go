@@ -129,7 +129,7 @@ func TestOtherModesExplainTheSideTheyKnow(t *testing.T) {
 func TestAConcurrentWriteNamesTheOtherWriter(t *testing.T) {
 	t.Parallel()
 	f := newFixture(t, doctorsSchema)
-	db, w := f.witnessed()
+	db, w := f.witnessed(driver.WithFixedSnapshot(true))
 	tx := f.beginNamed(db, "slow")
 	f.wantValue(tx, countOnCall, "2")
 	_, err := db.ExecContext(driver.Named(f.Context(), "quick"), increment, 1)

@@ -19,14 +19,15 @@ import (
 
 func TestCountersMatchAWorkloadWhoseConflictsAreKnown(t *testing.T) {
 	t.Parallel()
-	// The queue would change which transactions overlap.
+	// The queue would change which transactions overlap, and a moving snapshot spares "slow" its conflict.
+	options := []driver.Option{driver.WithQueue(false), driver.WithFixedSnapshot(true)}
 	t.Run("sql.DB", func(t *testing.T) {
 		t.Parallel()
-		checkKnownWorkload(sqlClient(t, openDB(t, pgtest.NewDatabase(t), driver.WithQueue(false))))
+		checkKnownWorkload(sqlClient(t, openDB(t, pgtest.NewDatabase(t), options...)))
 	})
 	t.Run("Pool", func(t *testing.T) {
 		t.Parallel()
-		checkKnownWorkload(poolClient(t, pgtest.NewDatabase(t), driver.WithQueue(false)))
+		checkKnownWorkload(poolClient(t, pgtest.NewDatabase(t), options...))
 	})
 }
 
@@ -136,7 +137,8 @@ func TestAChangeToClusterModeShowsWithItsGuards(t *testing.T) {
 
 func TestACommitWithoutAnAnswerIsNeitherACommitNorAnAbort(t *testing.T) {
 	t.Parallel()
-	c := sqlClient(t, openDB(t, pgtest.NewDatabase(t)))
+	// With a moving snapshot the trigger would run before COMMIT.
+	c := sqlClient(t, openDB(t, pgtest.NewDatabase(t), driver.WithFixedSnapshot(true)))
 	must(t, c.exec(driver.Bypass(t.Context()), `
 		CREATE FUNCTION hang_up() RETURNS trigger LANGUAGE plpgsql AS
 			'BEGIN PERFORM pg_terminate_backend(pg_backend_pid()); RETURN NULL; END';
