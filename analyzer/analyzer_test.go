@@ -21,23 +21,26 @@ func TestTraitsSayWhatElseAStatementDoes(t *testing.T) {
 	d := newDatabase(t, plainSchema+"CREATE TEMP TABLE scratch (id int)")
 	for sql, want := range map[string]stmt.Traits{
 		"SELECT 1":                                   0,
-		"SELECT 1 FROM a FOR UPDATE":                 stmt.Touches | stmt.ExplicitLocks,
+		"SELECT 1 FROM a FOR UPDATE":                 stmt.Touches | stmt.ExplicitLocks | stmt.Rechecks,
 		"SELECT pg_advisory_xact_lock(1)":            stmt.ExplicitLocks,
-		"SELECT pg_advisory_lock(1)":                 stmt.Unrepeatable,
+		"SELECT pg_advisory_lock(1)":                 stmt.Unrepeatable | stmt.SessionLocks,
+		"SELECT now()":                               stmt.Anchored,
+		"SELECT CURRENT_DATE":                        stmt.Anchored,
+		"SELECT CURRENT_USER":                        0,
 		"SELECT pg_notify('a', 'b')":                 stmt.LocalEffects,
 		"SELECT set_config('role', 'x', true)":       stmt.LocalEffects | stmt.ChangesScope,
 		"SELECT set_config('app.x', 'x', true)":      stmt.LocalEffects,
 		"SELECT newer FROM a":                        stmt.Touches | stmt.UnknownName,
 		"SELECT missing()":                           widest | stmt.UnknownName,
 		"SELECT " + strings.Repeat("1+", 5000) + "1": widest,
-		"DELETE FROM a":                              writes,
-		"DELETE FROM scratch":                        stmt.LocalEffects,
+		"DELETE FROM a":                              writes | stmt.Rechecks,
+		"DELETE FROM scratch":                        stmt.LocalEffects | stmt.Rechecks,
 		"DROP TABLE scratch":                         stmt.LocalEffects | stmt.ChangesScope,
 		"TRUNCATE a":                                 writes | stmt.ChangesStorage,
 		"CREATE INDEX ON a (k)":                      writes | stmt.ChangesSchema | stmt.ChangesScope,
 		"COPY a TO STDOUT":                           stmt.Touches | stmt.Unrepeatable,
-		"DECLARE c CURSOR WITH HOLD FOR SELECT 1":    stmt.LocalEffects,
-		"SET CONSTRAINTS ALL IMMEDIATE":              0,
+		"DECLARE c CURSOR WITH HOLD FOR SELECT 1":    stmt.LocalEffects | stmt.OpensCursor,
+		"SET CONSTRAINTS ALL IMMEDIATE":              stmt.Resumes | stmt.Anchored,
 		"LOCK a":                                     stmt.ExplicitLocks,
 	} {
 		if p, _ := d.plan(sql); p.Traits() != want {
@@ -46,7 +49,7 @@ func TestTraitsSayWhatElseAStatementDoes(t *testing.T) {
 	}
 	d.cat = nil
 	for sql, want := range map[string]stmt.Traits{
-		"SELECT pg_advisory_lock(1) FROM a FOR SHARE": widest | stmt.Unrepeatable | stmt.ExplicitLocks,
+		"SELECT pg_advisory_lock(1) FROM a FOR SHARE": widest | stmt.Unrepeatable | stmt.SessionLocks | stmt.ExplicitLocks,
 		"ALTER TABLE a ADD CHECK (true)":              widest | stmt.ChangesSchema | stmt.ChangesScope,
 	} {
 		if p, _ := d.plan(sql); p.Traits() != want {

@@ -27,9 +27,9 @@ import "slices"
 //     while it ran. The transaction's snapshot becomes that interval, provided that
 //     the earlier reads hold throughout.
 //
-// A constraint check that keeps its locks also holds from now on, and tells the
-// caller nothing but that it passed. So it need not be followed: Certify refuses it
-// unless the snapshot has passed every write that meets it by then.
+// A constraint check is followed like a read that is never on the statement's snapshot.
+// One that has passed keeps a lock, or the row that it made. Once it fits, the caller
+// may count it among the reads.
 
 // View is how a statement at READ COMMITTED looks at the database.
 type View uint8
@@ -74,8 +74,7 @@ func (c *Certifier) Sending(t *Txn) {
 
 // Follow judges the answer to that statement, whose footprint is f. earlier holds the
 // reads and probes of the statements before it. Unless the answer fits, t is
-// unchanged, and nobody may see the answer. Probes that are Locked are followed only
-// if they are given as reads.
+// unchanged, and nobody may see the answer.
 func (c *Certifier) Follow(t *Txn, earlier, f Footprint, view View) Verdict {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -153,9 +152,7 @@ func (s *step) meetAll(f Footprint) {
 		s.meet(read, false)
 	}
 	for i := range f.Probes {
-		if f.Probes[i].Locked == 0 {
-			s.meet(&f.Probes[i], true)
-		}
+		s.meet(&f.Probes[i], true)
 	}
 	for _, write := range f.Writes {
 		if write.Manner != Inserts {

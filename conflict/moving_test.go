@@ -245,6 +245,9 @@ func (x *attempt) accept(replies []reply) (int, Verdict) {
 		if v := x.judge(r); v.Fit != Fits {
 			return i, v
 		}
+		if !x.fixed { // a check that fits the snapshot is an ordinary read
+			r.Reads, r.Probes = slices.Concat(r.Reads, r.Probes), nil
+		}
 		x.footprint.Add(r.Footprint)
 		x.seen = append(x.seen, r.results...)
 		x.pause()
@@ -323,11 +326,11 @@ func (x *attempt) rollBack() {
 }
 
 func (x *attempt) finish() {
-	// A deferred check runs first, as a statement, or inside COMMIT.
+	// A deferred check runs first, as a statement. Only on a fixed snapshot may it run inside COMMIT.
 	var deferred statement
 	if slices.Contains(x.w.verbs, checksParent) && x.w.oneIn(2) {
 		deferred = statement{x.w.query(checksParent)}
-		if x.w.oneIn(2) {
+		if !x.fixed || x.w.oneIn(2) {
 			x.send([]statement{deferred})
 			deferred = nil
 		} else {
@@ -367,17 +370,7 @@ func (x *attempt) certify() bool {
 		x.w.c.Admit(x.txn, f)
 		return true
 	}
-	found := x.w.c.Certify(x.txn, f)
-	if found == nil || found.Cause != StaleProbe || x.fixed {
-		return found == nil
-	}
-	locked := slices.DeleteFunc(slices.Clone(x.footprint.Probes), func(p Access) bool { return p.Locked == 0 })
-	x.w.c.Sending(x.txn)
-	x.pause()
-	v := x.follow(Footprint{Reads: locked}, ManySnapshots)
-	x.awaitLanding(v)
-	x.pause()
-	return v.Fit == Fits && x.w.c.Certify(x.txn, f) == nil
+	return x.w.c.Certify(x.txn, f) == nil
 }
 
 func boxOf(key, a int) (b Box) {

@@ -7,6 +7,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/pgtest"
 	"github.com/unskew/unskew/retry"
 )
@@ -92,7 +93,7 @@ func TestACancelledWaitLeavesNothingBehind(t *testing.T) {
 
 func TestASecondConnectionInsideATransactionGetsItsTurn(t *testing.T) {
 	forEachAdapter(t, pgtest.NewDatabase(t), func(f *fixture) {
-		h := f.open(2)
+		h := f.open(2, driver.WithFixedSnapshot(true)) // so that it loses to a writer that bypasses unskew
 		f.must(inTransaction(f.ctx, h, func(q querier) error {
 			f.exec(q, increment, 1)
 			f.want(0, h, readCounter, 1)

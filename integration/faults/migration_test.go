@@ -43,7 +43,7 @@ func TestATruncateIsNoticedAfterABatchHasBegunToStream(t *testing.T) {
 func TestAStatementThatWaitedItsTurnMeansWhatTheSchemaNowSays(t *testing.T) {
 	withAndWithout(t, func(f *fixture) bool {
 		f.exec(f.direct, "CREATE VIEW cover AS SELECT count(*) FROM counters")
-		h := f.open(4, driver.WithReplay(false))
+		h := f.open(4, driver.WithReplay(false), driver.WithFixedSnapshot(true))
 		migration := f.begin(h)
 		f.exec(migration, "CREATE OR REPLACE VIEW cover AS "+countOnCall)
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
+	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/pgtest"
 	"github.com/unskew/unskew/retry"
 )
@@ -34,7 +35,7 @@ func TestABackendTerminatedInAStatementOrInCommitAppliesNothing(t *testing.T) {
 					CREATE CONSTRAINT TRIGGER tally AFTER INSERT ON payments DEFERRABLE INITIALLY `+timing+`
 						FOR EACH ROW EXECUTE FUNCTION tally()`)
 				f.keepWarm()
-				h := f.open(2)
+				h := f.open(2, driver.WithFixedSnapshot(true)) // or the trigger would run before COMMIT
 				for name, style := range styles {
 					blocker := f.begin(f.direct)
 					f.exec(blocker, increment, 1)

@@ -188,7 +188,8 @@ type ForeignKey struct {
 	// operators, such as one with a PERIOD.
 	CustomEquality bool
 	// NotValid is set if existing rows may violate it.
-	NotValid bool
+	NotValid   bool
+	Deferrable bool
 	// Inherited marks a copy that the server made for a partition.
 	Inherited bool
 

@@ -80,7 +80,7 @@ func (l familyLoader) isClassFor(inputType, typ uint32) bool {
 // to a table are found through pg_depend, as pg_constraint has no index on that side.
 func (l familyLoader) constraintsQuery() query {
 	return l.perRelation(`SELECT rel, refers, k.oid, conname, contype, conrelid, confrelid, conkey, confkey, confupdtype, confdeltype,
- EXISTS (SELECT FROM pg_operator o WHERE o.oid = ANY (conpfeqop) AND (o.oid >= 16384 OR oprname <> '=')), conparentid <> 0, NOT convalidated
+ EXISTS (SELECT FROM pg_operator o WHERE o.oid = ANY (conpfeqop) AND (o.oid >= 16384 OR oprname <> '=')), conparentid <> 0, NOT convalidated, condeferrable
 FROM (SELECT conrelid, true, oid FROM pg_constraint WHERE conrelid = ANY ($1::oid[])
  UNION SELECT refobjid, false, objid FROM pg_depend
   WHERE refclassid = 'pg_class'::regclass AND refobjid = ANY ($1::oid[]) AND classid = 'pg_constraint'::regclass AND deptype = 'n') side(rel, refers, id)
@@ -94,7 +94,7 @@ JOIN pg_constraint k ON k.oid = id WHERE CASE WHEN refers THEN contype IN ('c', 
 		}
 		key := &ForeignKey{
 			OID: oid, from: r.oid(), to: r.oid(), fromAttnums: r.oids(), toAttnums: r.oids(),
-			OnUpdate: Action(r.text()), OnDelete: Action(r.text()), CustomEquality: r.flag(), Inherited: r.flag(), NotValid: r.flag(),
+			OnUpdate: Action(r.text()), OnDelete: Action(r.text()), CustomEquality: r.flag(), Inherited: r.flag(), NotValid: r.flag(), Deferrable: r.flag(),
 		}
 		if refers {
 			key.From, key.FromColumns = rel, l.columnList(rel, key.fromAttnums, r)

@@ -41,7 +41,7 @@ func (s *Session) prepareUndo(i int) {
 	}
 	// The caller can go on after an error only inside a savepoint.
 	mayNeedOne := c.Traits.Has(stmt.Writes|needsUndo) && !c.Plan.IsSteady() || inSavepoint && c.Traits.Has(stmt.Writes|stmt.Rechecks|stmt.RunsRoutine)
-	if !mayNeedOne || !inSavepoint && !c.Traits.Has(barrier) && !s.log.IsSync(i+1) {
+	if !mayNeedOne || !inSavepoint && !c.Traits.Has(barrier) && !s.log.IsSync(i+1) && !s.log.SawData() {
 		return
 	}
 	var previous *replay.Command

@@ -106,6 +106,8 @@ func (s *Session) follower(i int) int {
 	commands := s.log.Commands
 	if c := &commands[i]; c.Statement.Kind != stmt.Query || c.Statement.CopiesIn || c.Traits.Has(barrier) {
 		return -1
+	} else if s.run.undo.to != "" {
+		return -1 // it may run again
 	} else if s.tx.Footprint.InSavepoint() && s.tx.Snapshot >= txn.Switching {
 		return -1 // an error in the next would free locks on which this one's answer is judged
 	}

@@ -260,6 +260,8 @@ const (
 	// Resumes what may do that, or run deferred triggers.
 	OpensCursor
 	Resumes
+	// DefersChecks marks a constraint that may be checked as late as COMMIT.
+	DefersChecks
 	// Anchored marks what would change if the server's transaction began anew, such as now().
 	Anchored
 )

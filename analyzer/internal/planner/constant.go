@@ -235,6 +235,9 @@ func (p *planner) castWith(t term, name *pg_query.TypeName, modifiers []*node) t
 		p.isRecast(target.OID, catalog.Explicit) || array && p.isRecast(target.ArrayType, catalog.Explicit) {
 		return term{}
 	}
+	if t.value == nil && isTime(target.OID) && (t.variable == nil || isText(t.typ.OID)) {
+		p.result.Traits |= stmt.Anchored // the text may be "now"
+	}
 	to := pgvalue.Type{OID: target.OID, Typmod: pgvalue.NoTypmod, Enum: target.Kind == catalog.Enum}
 	if t.value != nil {
 		t.infer(to, array)
@@ -252,6 +255,10 @@ func (p *planner) castWith(t term, name *pg_query.TypeName, modifiers []*node) t
 		return t
 	}
 	return term{}
+}
+
+func isTime(oid uint32) bool {
+	return slices.Contains([]uint32{pgtype.DateOID, pgtype.TimeOID, pgtype.TimetzOID, pgtype.TimestampOID, pgtype.TimestamptzOID}, oid)
 }
 
 func isText(oid uint32) bool { return oid == pgtype.TextOID || oid == pgtype.VarcharOID }

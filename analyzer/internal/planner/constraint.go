@@ -7,6 +7,7 @@ import (
 	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
+	"github.com/unskew/unskew/internal/stmt"
 )
 
 // comparesPlainly reports whether two rows clash in a key part only if its column is equal.
@@ -65,6 +66,7 @@ func (p *planner) probeIndexes(c *change) {
 			id := fmt.Sprint(key, columns, index.NullsNotDistinct)
 			if index.Deferrable {
 				id += " deferrable"
+				p.result.Traits |= stmt.DefersChecks
 			}
 			if seen[id] {
 				continue
@@ -156,6 +158,8 @@ func (p *planner) foreignKeys(c *change) {
 func (p *planner) joined(key *catalog.ForeignKey) *catalog.ForeignKey {
 	if key = p.Catalog.Join(key); key == nil {
 		p.notFound()
+	} else if key.Deferrable {
+		p.result.Traits |= stmt.DefersChecks
 	}
 	return key
 }

@@ -34,6 +34,8 @@ type variable struct {
 	typ    pgvalue.Type
 	scan   *scan
 	column conflict.Column
+	// among, if not nil, is an array that holds it unless it is NULL.
+	among *template.Value
 }
 
 type factKind uint8
@@ -86,7 +88,7 @@ func same(v, w *variable) *fact {
 	if v == nil || w == nil || !v.typ.SharesEncoding(w.typ) {
 		return nil
 	}
-	return &fact{kind: sameness, v: v, w: w}
+	return allOf(&fact{kind: sameness, v: v, w: w}, v.bounds(), w.bounds())
 }
 
 // typeOf returns the zero Type, which bounds nothing, for a column whose values a

@@ -59,16 +59,7 @@ func (p *planner) from(l *level, n *node) source {
 		}
 		return p.named(p.subquery(l, f.RangeSubselect.GetSubquery()), f.RangeSubselect.GetAlias())
 	case *pg_query.Node_RangeFunction:
-		var name string
-		for _, function := range f.RangeFunction.GetFunctions() {
-			callAndColumns := function.GetList().GetItems()
-			p.expressions(l, callAndColumns)
-			if name == "" && len(callAndColumns) > 0 {
-				name = outputName(callAndColumns[0])
-			}
-		}
-		p.expressions(l, f.RangeFunction.GetColdeflist())
-		return p.named(opaqueSource(name), f.RangeFunction.GetAlias())
+		return p.functionRows(l, f.RangeFunction)
 	case *pg_query.Node_RangeTableSample:
 		s := p.from(l, f.RangeTableSample.GetRelation())
 		p.useWhole(s.item) // any update may move a row out of the sample

@@ -55,6 +55,9 @@ func (p *planner) call(l *level, call *pg_query.FuncCall) term {
 	default:
 		c = p.callNamed(schema, name, len(arguments))
 	}
+	if builtin && name == "unnest" && l != nil {
+		return p.unnest(l, call, terms)
+	}
 	if call.GetOver() != nil {
 		p.window(l, call.GetOver())
 		l.windowed = true

@@ -27,7 +27,7 @@ func (p *planner) insert(outer *level, in *pg_query.InsertStmt, counted bool) *i
 	c := p.insertion(t, listed, rows, facts, in.GetOverride() == pg_query.OverridingKind_OVERRIDING_USER_VALUE)
 	if c.speculative = onConflict != nil; c.speculative {
 		p.result.Traits |= stmt.Speculates
-		c.stepsRound = !updates
+		c.stepsRound, c.isOneRow = !updates, len(in.GetSelectStmt().GetSelectStmt().GetValuesLists()) == 1
 		c.arbiters = p.arbiters(t, onConflict.GetInfer())
 	}
 	c.ask = p.asking(t, len(in.GetReturningList()) > 0)

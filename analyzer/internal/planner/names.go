@@ -45,6 +45,9 @@ type level struct {
 
 	references           int
 	aggregated, windowed bool
+	// unnested is the last call of unnest that was understood, and elements its columns.
+	unnested *pg_query.FuncCall
+	elements []term
 }
 
 func (l *level) add(s source) {
@@ -80,7 +83,7 @@ func (it *item) renewed(renamed map[*variable]*variable) *item {
 			continue
 		}
 		if renamed[t.variable] == nil {
-			renamed[t.variable] = &variable{typ: t.variable.typ}
+			renamed[t.variable] = &variable{typ: t.variable.typ, among: t.variable.among}
 		}
 		t.variable = renamed[t.variable]
 	}

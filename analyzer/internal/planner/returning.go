@@ -50,7 +50,8 @@ func (p *planner) hiddenReturning(c *change) *template.Cond {
 		var useful bool
 		switch {
 		case c.event == catalog.OnInsert:
-			useful = wanted&set != 0 && !c.after.Pins(column.Number)
+			// Of several proposed rows, some may be turned away.
+			useful = wanted&set != 0 && !c.after.Pins(column.Number) || keys&set != 0 && c.stepsRound && !c.isOneRow
 		case c.altered&set == 0:
 			useful = wanted&set != 0 && !c.before.Pins(column.Number)
 		default:

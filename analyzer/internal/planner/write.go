@@ -25,6 +25,8 @@ type change struct {
 	speculative bool
 	// stepsRound marks DO NOTHING, which does not lock such a row.
 	stepsRound bool
+	// isOneRow marks an INSERT of one row of VALUES.
+	isOneRow bool
 	// arbiters are the columns by which it may find a row in conflict.
 	arbiters conflict.Columns
 	// cause is the foreign key whose action this is, if it need not be checked again.

@@ -106,7 +106,7 @@ func HarmlessExtension(name string) bool {
 // IsAnchored reports whether a built-in function could tell when the transaction began, or which it is.
 func IsAnchored(name string) bool {
 	switch name {
-	case "now", "transaction_timestamp", "statement_timestamp", "clock_timestamp", "age",
+	case "now", "transaction_timestamp", "statement_timestamp", "age",
 		"txid_current", "pg_current_xact_id", "txid_current_snapshot", "pg_current_snapshot":
 		return true
 	}

@@ -29,9 +29,10 @@
 //   - An error is an answer, unless the run cannot go on. It frees the locks since the
 //     last savepoint, so the reads under those are ordinary ones before it is followed.
 //   - Rows that stream are followed each time that some are handed over.
-//   - Cursors and deferred triggers read later than their statement. What they may read
-//     is followed again with each statement that can resume them, and deferred triggers
-//     are run as a statement before Certify. A held cursor's reads count as probes.
+//   - A constraint check that has been followed fits the snapshot, and so is an ordinary read.
+//   - Cursors, deferred triggers and deferred checks read later than their statement. What
+//     they may read is followed again with each statement that can resume them, and what is
+//     deferred is run as a statement before Certify. A held cursor's reads count as probes.
 //   - The definitions are an earlier read once any table has been used, and a new one for
 //     a statement whose plan is newer than the run.
 //   - An answer that is dropped leaves nothing behind: it wrote nothing, or is rolled back.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/backend"
+	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/footprint"
 	"github.com/unskew/unskew/internal/mode"
 	"github.com/unskew/unskew/internal/pgerr"
@@ -140,30 +141,43 @@ func (r *run) AfterStatement(s mode.Statement, f *conflict.Footprint, _ stmt.Out
 		return err
 	}
 	r.repeats, r.hasRead = 0, r.hasRead || traits.Has(stmt.Touches)
-	if r.Tx.Snapshot == txn.Moving && (traits.Has(stmt.Defers) || traits.Has(stmt.OpensCursor) && viewOf(traits) != conflict.OneSnapshot) {
-		r.noteLate(traits, f)
-	}
 	return err
 }
 
+// noteLate keeps what a statement may leave to be done.
 func (r *run) noteLate(traits stmt.Traits, f *conflict.Footprint) {
 	const many = 1024
-	before := len(r.late.Reads) + len(r.late.Writes) + len(r.late.Probes)
-	if r.late.Add(*f); before/many != (len(r.late.Reads)+len(r.late.Writes)+len(r.late.Probes))/many {
+	before := (len(r.late.Reads) + len(r.late.Probes)) / many
+	switch {
+	case traits.Has(stmt.Defers) || traits.Has(stmt.OpensCursor) && viewOf(traits) != conflict.OneSnapshot:
+		r.late.Add(*f)
+	case traits.Has(stmt.DefersChecks):
+		r.late.Add(conflict.Footprint{Probes: f.Probes})
+	}
+	if (len(r.late.Reads)+len(r.late.Probes))/many > before {
 		r.late.Compact()
 	}
-	if traits.Has(stmt.OpensCursor) && traits.Has(stmt.LocalEffects) {
-		f.Probes = append(f.Probes, f.Reads...) // a held cursor runs to its end inside COMMIT
+}
+
+// settleChecks follows a statement that fits the snapshot, whose constraint checks are then ordinary reads.
+func settleChecks(f *conflict.Footprint) {
+	probes := f.Probes[:0]
+	for _, probe := range f.Probes {
+		if probe.Table == conflict.AllTables || probe.Table == catalog.Definitions || probe.Table == catalog.LargeObjects {
+			probes = append(probes, probe)
+		} else {
+			f.Reads = append(f.Reads, probe)
+		}
 	}
+	f.Probes = probes
 }
 
 // judge decides whether the caller may have a statement's answer.
 func (r *run) judge(s mode.Statement, f *conflict.Footprint) error {
-	r.addLate(s, f)
 	traits, followed := s.Traits(), f
 	view, canRepeat := viewOf(traits), s.CanRepeat(len(f.Writes) > 0)
 	failure, answered := s.Failure()
-	if failure != nil {
+	if r.addLate(s, f); failure != nil {
 		if (failure.Code == pgerr.LockNotAvailable || failure.Code == pgerr.Deadlock) && !answered && view == conflict.Rechecked {
 			dropLocked(f)
 		}
@@ -183,6 +197,13 @@ func (r *run) judge(s mode.Statement, f *conflict.Footprint) error {
 	switch {
 	case v.Fit == conflict.Fits:
 		r.blurred = r.blurred || r.repeats >= maxQueryRepeats && view == conflict.OneSnapshot
+		r.noteLate(traits, f)
+		switch {
+		case traits.Has(stmt.OpensCursor) && traits.Has(stmt.LocalEffects) && view != conflict.OneSnapshot:
+			f.Probes = append(f.Probes, f.Reads...) // a held cursor runs to its end inside COMMIT
+		case !traits.Has(stmt.SchemaChanges):
+			settleChecks(f)
+		}
 		return nil
 	case failure != nil && !r.Tx.Footprint.InSavepoint() && (v.Fit == conflict.Overlapped || failure.Code == pgerr.Canceled || pgerr.IsConflict(failure)):
 		return nil // the error is all that is left of the run
@@ -227,9 +248,9 @@ func (r *run) refusal(v conflict.Verdict, traits stmt.Traits) *txn.Setback {
 	return refusal
 }
 
-// runDeferred runs the deferred triggers as a statement, since COMMIT would run them after the last check.
+// runDeferred runs the deferred triggers and checks as a statement, since COMMIT would run them after the last check.
 func (r *run) runDeferred() error {
-	if r.Tx.Snapshot != txn.Moving || !r.Tx.Traits.Has(stmt.Defers) {
+	if r.Tx.Snapshot != txn.Moving || !r.Tx.Traits.Has(stmt.Defers|stmt.DefersChecks) {
 		return nil
 	}
 	r.Server.Add(backend.Statement{SQL: "SET CONSTRAINTS ALL IMMEDIATE", Failed: func(e *pgconn.PgError) error { return &backend.CallError{PgError: e} }})
@@ -241,28 +262,4 @@ func (r *run) runDeferred() error {
 		return r.refusal(v, 0)
 	}
 	return nil
-}
-
-// certifyPastChecks is certify. If constraint checks stand in the way, it moves the
-// snapshot past the commits that they may have seen, and tries again.
-func (r *run) certifyPastChecks(f conflict.Footprint) (*conflict.Conflict, error) {
-	const tries = 4
-	found := r.certify(f)
-	for range tries {
-		if found == nil || found.Cause != conflict.StaleProbe || r.Tx.Snapshot != txn.Moving {
-			break
-		}
-		passed := conflict.Footprint{Reads: slices.DeleteFunc(slices.Clone(f.Probes), func(probe conflict.Access) bool { return probe.Locked == 0 })}
-		r.Certifier.Sending(r.entry)
-		v := r.Certifier.Follow(r.entry, f, passed, conflict.ManySnapshots)
-		if v.Fit != conflict.Fits {
-			break
-		}
-		r.landed = v.Landed
-		if err := r.awaitLanding(); err != nil {
-			return nil, err
-		}
-		found = r.certify(f)
-	}
-	return found, nil
 }

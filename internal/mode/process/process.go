@@ -99,10 +99,7 @@ func (r *run) Certify() error {
 		return err
 	}
 	f := r.Tx.ToCertify()
-	found, err := r.certifyPastChecks(f)
-	if err != nil {
-		return err
-	}
+	found := r.certify(f)
 	if found != nil && slices.ContainsFunc(f.Probes, footprint.OfDrawnKey) && r.couldBeginNow(f) {
 		f.Probes = slices.DeleteFunc(slices.Clone(f.Probes), footprint.OfDrawnKey)
 		found = r.certify(f)
@@ -160,6 +157,9 @@ func (r *run) Overwritten(f conflict.Footprint) []conflict.Edge {
 }
 
 func (r *run) Collided(_ *pgconn.PgError, probes []conflict.Access, _ bool) bool {
+	if len(probes) == 0 {
+		probes = r.late.Probes
+	}
 	return slices.ContainsFunc(r.Overwritten(conflict.Footprint{Probes: probes}), func(edge conflict.Edge) bool {
 		return slices.ContainsFunc(r.Tx.Footprint.Current().Reads, edge.Write.Overlaps)
 	})
