@@ -36,7 +36,7 @@ const (
 // prepareUndo comes just before command i joins the batch.
 func (s *Session) prepareUndo(i int) {
 	c, u, inSavepoint := &s.log.Commands[i], &s.run.undo, s.tx.Footprint.InSavepoint()
-	if s.tx.Snapshot < txn.Switching || c.Plan == nil || c.Traits.Has(outlastsUndo) || !c.Traits.Has(stmt.Touches) {
+	if s.tx.Snapshot < txn.Switching || c.Plan == nil || c.Traits.Has(outlastsUndo) || !c.Traits.Has(stmt.Touches) || !s.log.Enabled {
 		return
 	}
 	// The caller can go on after an error only inside a savepoint.
@@ -54,7 +54,7 @@ func (s *Session) prepareUndo(i int) {
 	switch {
 	case previous != nil && previous.Statement.Kind == stmt.Savepoint:
 		u.to = pgx.Identifier{previous.Statement.Name}.Sanitize()
-	case first && (s.log.Enabled || !s.tx.Explicit): // the whole run can start again
+	case first: // the whole run can start again
 	case u.made < maxOwnSavepoints:
 		u.to, u.own, u.made = ownSavepoint, true, u.made+1
 		s.server.Run("SAVEPOINT " + ownSavepoint)
@@ -71,7 +71,8 @@ func (s *Session) releaseUndo() {
 }
 
 func (s *Session) canRepeat(c *replay.Command, wrote bool) bool {
-	if s.log.PartlySeen || c.Traits.Has(outlastsUndo) || !s.server.EndsWith(s.log.Next) {
+	if s.log.PartlySeen || c.Traits.Has(outlastsUndo) || !s.server.EndsWith(s.log.Next) ||
+		!s.log.Enabled && c.Traits.Has(stmt.Writes|stmt.RunsRoutine) {
 		return false
 	}
 	return s.run.undo.to != "" || !wrote && s.answer.failure == nil && !c.Traits.Has(needsUndo)

@@ -48,16 +48,28 @@ func (p *planner) fromList(l *level, list []*node) (sources []source, facts *fac
 
 // from walks one FROM item. l holds the items to its left.
 func (p *planner) from(l *level, n *node) source {
+	if n.GetJoinExpr() == nil {
+		defer func(before int) {
+			if l.references != before || n.GetRangeSubselect().GetLateral() {
+				p.staleJoins++
+			}
+		}(l.references)
+	}
 	switch f := n.GetNode().(type) {
 	case *pg_query.Node_RangeVar:
 		return p.named(p.rangeVar(l, f.RangeVar), f.RangeVar.GetAlias())
 	case *pg_query.Node_JoinExpr:
 		return p.join(l, f.JoinExpr)
 	case *pg_query.Node_RangeSubselect:
-		if !f.RangeSubselect.GetLateral() {
+		lateral := f.RangeSubselect.GetLateral()
+		if !lateral {
 			l = &level{outer: l.outer, ctes: l.ctes}
 		}
-		return p.named(p.subquery(l, f.RangeSubselect.GetSubquery()), f.RangeSubselect.GetAlias())
+		s := p.subquery(l, f.RangeSubselect.GetSubquery())
+		if lateral {
+			p.useAll(s.item) // now, as it may pass on columns of rows that are yet to be locked
+		}
+		return p.named(s, f.RangeSubselect.GetAlias())
 	case *pg_query.Node_RangeFunction:
 		return p.functionRows(l, f.RangeFunction)
 	case *pg_query.Node_RangeTableSample:
@@ -173,7 +185,7 @@ func (p *planner) join(l *level, j *pg_query.JoinExpr) source {
 	p.confine(onMark, matched)
 	var facts *fact
 	if j.GetJointype() != pg_query.JoinType_JOIN_INNER {
-		p.nullJoins++
+		p.staleJoins++
 	}
 	switch kind := j.GetJointype(); kind {
 	case pg_query.JoinType_JOIN_INNER:

@@ -211,7 +211,7 @@ func (p *planner) bodyOf(f *catalog.Function) *routine.Body {
 
 // routineFrame returns the search path under which f runs.
 func (p *planner) routineFrame(f *catalog.Function) *frame {
-	inner := &frame{scope: p.caller.scope, anyPath: p.caller.anyPath, routine: true}
+	inner := &frame{scope: p.caller.scope, anyPath: p.caller.anyPath, routine: true, inlines: f.Language == "sql" && f.Volatility != catalog.Volatile}
 	setsRole := slices.ContainsFunc(f.Settings, func(s string) bool {
 		return strings.HasPrefix(s, "role=") || strings.HasPrefix(s, "session_authorization=")
 	})

@@ -23,12 +23,13 @@ import (
 //   - All, for the row that ON CONFLICT DO UPDATE meets.
 //
 // The second and third need a recheck that can be trusted. One is not if it has an
-// outer join or NOT EXISTS: the server takes a row that had no match to have none still.
+// outer join or NOT EXISTS, as the server takes a row that had no match to have none still,
+// or a lateral item, whose old row the server uses again.
 
 // picking is the state of the walk before the clauses that pick a query's rows.
-type picking struct{ effects, nullJoins int }
+type picking struct{ effects, staleJoins int }
 
-func (p *planner) startPicking() picking { return picking{p.effects, p.nullJoins} }
+func (p *planner) startPicking() picking { return picking{p.effects, p.staleJoins} }
 
 // lockTarget follows the FROM and WHERE of an UPDATE or a DELETE.
 func (p *planner) lockTarget(t *target, before picking, facts *fact) {
@@ -38,7 +39,7 @@ func (p *planner) lockTarget(t *target, before picking, facts *fact) {
 	}
 	s := t.base
 	s.locked = ^(s.columns | conflict.Existence)
-	if p.nullJoins != before.nullJoins {
+	if p.staleJoins != before.staleJoins {
 		return
 	}
 	if key := p.keyOfScan(s); key != nil && t.counted {
@@ -96,7 +97,7 @@ func (p *planner) lockRows(l *level, q *pg_query.SelectStmt, before picking) fun
 	if len(q.GetLockingClause()) == 0 {
 		return func(*item) {}
 	}
-	scans, trusted := lockedScans(l, q.GetLockingClause()), p.nullJoins == before.nullJoins
+	scans, trusted := lockedScans(l, q.GetLockingClause()), p.staleJoins == before.staleJoins
 	picked := map[*scan]conflict.Columns{}
 	for s := range scans {
 		picked[s] = s.columns | conflict.Existence

@@ -131,8 +131,8 @@ type planner struct {
 	needsRows bool
 	// effects counts the calls that may write or lock.
 	effects int
-	// nullJoins counts the outer joins and negated subqueries.
-	nullJoins int
+	// staleJoins counts the joins that a recheck does not work out again: see lock.go.
+	staleJoins int
 	// outermost is the SELECT of the statement being walked, if it is one.
 	outermost struct {
 		query   *pg_query.SelectStmt
@@ -171,6 +171,8 @@ type frame struct {
 	stored bool
 	// routine is set for the body of a function or a DO block.
 	routine bool
+	// inlines is set for a function whose query the server may merge with its caller's.
+	inlines bool
 	// variables are the names that may mean something other than a column.
 	variables []string
 	// rows are a trigger's NEW and OLD, and transitions its transition tables.

@@ -34,7 +34,7 @@ func (p *planner) predicate(l *level, n *node, want bool) *fact {
 		if f, _ := p.sublink(l, e.SubLink); want {
 			return f
 		}
-		p.nullJoins++
+		p.staleJoins++
 		return nil
 	}
 	t := p.expression(l, n)

@@ -17,7 +17,9 @@ func (p *planner) statement(n *node, counted bool) {
 	case *pg_query.Node_SelectStmt, *pg_query.Node_InsertStmt, *pg_query.Node_UpdateStmt,
 		*pg_query.Node_DeleteStmt, *pg_query.Node_MergeStmt:
 		outer := p.outermost
-		p.outermost.query, p.outermost.counted = n.GetSelectStmt(), counted
+		if p.outermost.query, p.outermost.counted = n.GetSelectStmt(), counted; p.caller.inlines {
+			p.outermost.query = nil
+		}
 		p.useAll(p.rows(nil, n, counted))
 		p.outermost = outer
 		if into := intoClause(n.GetSelectStmt()); into != nil {

@@ -151,6 +151,9 @@ func (r *run) noteLate(traits stmt.Traits, f *conflict.Footprint) {
 	switch {
 	case traits.Has(stmt.Defers) || traits.Has(stmt.OpensCursor) && viewOf(traits) != conflict.OneSnapshot:
 		r.late.Add(*f)
+		for i := len(r.late.Reads) - len(f.Reads); i < len(r.late.Reads); i++ {
+			r.late.Reads[i].Manner = 0 // the lock behind a seal may go before this is used again
+		}
 	case traits.Has(stmt.DefersChecks):
 		r.late.Add(conflict.Footprint{Probes: f.Probes})
 	}
