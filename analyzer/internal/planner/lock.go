@@ -19,7 +19,7 @@ import (
 //     effects, as that also runs on the older version.
 //   - All, if it found a row for every unique key that it asked for.
 //   - All, under SKIP LOCKED, which vouches only for the rows that it returns.
-//   - All but the key, if it picks by unique key the rows that SKIP LOCKED has returned.
+//   - Existence too, if it picks by unique key the rows that SKIP LOCKED has returned.
 //   - All, for the row that ON CONFLICT DO UPDATE meets.
 //
 // The second and third need a recheck that can be trusted. One is not if it has an
@@ -34,7 +34,7 @@ func (p *planner) startPicking() picking { return picking{p.effects, p.staleJoin
 // lockTarget follows the FROM and WHERE of an UPDATE or a DELETE.
 func (p *planner) lockTarget(t *target, before picking, facts *fact) {
 	p.result.Traits |= stmt.Rechecks
-	if !t.isDirect() || p.effects != before.effects {
+	if !t.isDirect() || t.base.whole || p.effects != before.effects {
 		return
 	}
 	s := t.base
@@ -51,7 +51,7 @@ func (p *planner) lockTarget(t *target, before picking, facts *fact) {
 	for _, f := range (projection{planner: p}).conjuncts(nil, facts, map[*fact]bool{}) {
 		if f.kind == claim && f.v.scan == s && f.scan.relation == s.relation &&
 			slices.ContainsFunc(uniqueKeys(s.relation), func(key []conflict.Column) bool { return slices.Equal(key, []conflict.Column{f.v.column}) }) {
-			s.locked = ^f.v.column.Set()
+			s.locked |= conflict.Existence
 		}
 	}
 }
@@ -210,10 +210,17 @@ func (p *planner) check(r *catalog.Relation, columns conflict.Columns, rows *tem
 	}
 }
 
+// checking walks what may run on a row's older version, before the server locks it.
+func (p *planner) checking(walk func()) {
+	effects := p.effects
+	walk()
+	p.checksHaveEffects = p.checksHaveEffects || p.effects != effects
+}
+
 // settleLocks drops what was said of locks that may go before the transaction ends,
-// or be taken long after the statement.
+// or be taken long after the statement, or after a check has had effects.
 func (p *planner) settleLocks() {
-	if !p.result.Traits.Has(stmt.CatchesErrors | stmt.OpensCursor) {
+	if !p.checksHaveEffects && !p.result.Traits.Has(stmt.CatchesErrors|stmt.OpensCursor) {
 		return
 	}
 	for i := range p.result.Accesses {

@@ -132,7 +132,8 @@ type planner struct {
 	// effects counts the calls that may write or lock.
 	effects int
 	// staleJoins counts the joins that a recheck does not work out again: see lock.go.
-	staleJoins int
+	staleJoins        int
+	checksHaveEffects bool
 	// outermost is the SELECT of the statement being walked, if it is one.
 	outermost struct {
 		query   *pg_query.SelectStmt
@@ -217,7 +218,7 @@ func Plan(request Request) *Result {
 		p.widen(noCatalog)
 	default:
 		p.statement(p.Tree, true)
-		p.implicitCalls()
+		p.checking(p.implicitCalls)
 		if p.changesPath && p.followsPath {
 			p.widen(scopeChange)
 		}

@@ -103,10 +103,11 @@ func HarmlessExtension(name string) bool {
 	return false
 }
 
-// IsAnchored reports whether a built-in function could tell when the transaction began, or which it is.
+// IsAnchored reports whether a built-in function could tell when the transaction began or which it is,
+// or makes something that lasts only as long.
 func IsAnchored(name string) bool {
 	switch name {
-	case "now", "transaction_timestamp", "statement_timestamp", "age",
+	case "now", "transaction_timestamp", "statement_timestamp", "age", "lo_open",
 		"txid_current", "pg_current_xact_id", "txid_current_snapshot", "pg_current_snapshot":
 		return true
 	}

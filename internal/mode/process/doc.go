@@ -32,8 +32,8 @@
 //   - A constraint check that has been followed fits the snapshot, and so is an ordinary read.
 //   - Cursors, deferred triggers and deferred checks read later than their statement. What
 //     they may read is followed again with each statement that can resume them, and what is
-//     deferred is run as a statement before Certify. A held cursor's reads count as probes.
-//   - The definitions are an earlier read once any table has been used, and a new one for
+//     deferred is run as a statement before Certify. What may yet run inside COMMIT counts as probes.
+//   - The definitions are an earlier read once any table or routine has been used, and a new one for
 //     a statement whose plan is newer than the run.
 //   - An answer that is dropped leaves nothing behind: it wrote nothing, or is rolled back.
 //

@@ -140,7 +140,7 @@ func (r *run) AfterStatement(s mode.Statement, f *conflict.Footprint, _ stmt.Out
 	if setback, _ := err.(*txn.Setback); setback != nil && setback.Repeat {
 		return err
 	}
-	r.repeats, r.hasRead = 0, r.hasRead || traits.Has(stmt.Touches)
+	r.repeats, r.hasRead = 0, r.hasRead || traits.Has(stmt.Touches|stmt.Expands|stmt.RunsRoutine)
 	return err
 }
 
@@ -202,8 +202,10 @@ func (r *run) judge(s mode.Statement, f *conflict.Footprint) error {
 		r.blurred = r.blurred || r.repeats >= maxQueryRepeats && view == conflict.OneSnapshot
 		r.noteLate(traits, f)
 		switch {
-		case traits.Has(stmt.OpensCursor) && traits.Has(stmt.LocalEffects) && view != conflict.OneSnapshot:
-			f.Probes = append(f.Probes, f.Reads...) // a held cursor runs to its end inside COMMIT
+		case traits.Has(stmt.OpensCursor) && traits.Has(stmt.LocalEffects) && view != conflict.OneSnapshot,
+			traits.Has(stmt.Defers) && traits.Has(stmt.Resumes):
+			// A held cursor runs to its end inside COMMIT, as does what a deferred trigger defers again.
+			f.Probes = append(f.Probes, f.Reads...)
 		case !traits.Has(stmt.SchemaChanges):
 			settleChecks(f)
 		}
