@@ -90,6 +90,18 @@ func rechecks() []race {
 		{name: "MERGE", since: 15, subject: turn("MERGE INTO item USING flag ON item.id = flag.id WHEN MATCHED THEN UPDATE SET v = v * 2 + up")},
 		{name: "lock through a join", subject: turn("SELECT v, up FROM item, flag WHERE item.id = 1 FOR UPDATE OF item")},
 		{name: "lock beside a plain read of the row", subject: turn("SELECT v, (SELECT v FROM item WHERE id = 1) FROM item WHERE id = 1 FOR SHARE"), rival: tx(writeItem)},
+		{
+			name: "lock beside a lateral copy", rival: tx(writeItem),
+			subject: turn("SELECT w FROM item, LATERAL (SELECT item.v AS w OFFSET 0) copy WHERE owner = 'ann' FOR UPDATE OF item", "SELECT v FROM item WHERE id = 1"),
+		},
+		{
+			name: "lock in an inlined function", subject: turn("SELECT id FROM owned() WHERE v = 20"), rival: swapValues,
+			schema: "CREATE FUNCTION owned() RETURNS SETOF item STABLE LANGUAGE sql AS 'SELECT * FROM item WHERE owner IS NOT NULL FOR UPDATE'",
+		},
+		{
+			name: "CHECK with an effect runs twice", subject: turn(doubleItem), rival: tx(writeItem),
+			schema: "CREATE FUNCTION marked(int) RETURNS bool LANGUAGE sql AS 'INSERT INTO marks VALUES ($1) RETURNING true'; ALTER TABLE item ADD CHECK (marked(v))",
+		},
 		{name: "update by a predicate", subject: turn("UPDATE item SET owner = 'cy' WHERE v = 20"), rival: swapValues},
 		{name: "lock by a predicate", subject: turn("SELECT id FROM item WHERE v = 20 FOR UPDATE"), rival: swapValues},
 		{name: "update of all misses a new row", subject: turn("UPDATE item SET v = v * 2"), rival: tx(writeItem.Glued(), exec("INSERT INTO item VALUES (3, 'cy', 30)"))},
@@ -177,6 +189,11 @@ func secondLooks() []race {
 		{
 			name: "deferred trigger overwrites", subject: turn(copyItem),
 			schema: notes + triggerFunction("UPDATE item SET v = 0 WHERE id = 1") + deferred,
+		},
+		{
+			name: "deferred trigger defers another", subject: turn(copyItem), rival: locking,
+			schema: notes + flagLater + triggerFunction("IF new.id > 0 THEN SET CONSTRAINTS ALL DEFERRED; INSERT INTO notes VALUES (0); "+
+				"ELSE INSERT INTO marks SELECT 5 + flag_later(); END IF") + deferred,
 		},
 		{
 			name: "deferred trigger is run early", subject: steps(exec(copyItem), exec("SET CONSTRAINTS ALL IMMEDIATE")),
