@@ -41,7 +41,7 @@ func (w *writer) overtaking() ([]schedule.Txn, []int) {
 		during = []schedule.Step{w.glance()}
 	}
 	after, second := w.sequel(), w.rival()
-	if w.chance(40) {
+	if w.chance(50) {
 		before, during, after, second = w.trap(before, during, after, second)
 	}
 	first := slices.Concat(before, during, after)
@@ -52,7 +52,7 @@ func (w *writer) overtaking() ([]schedule.Txn, []int) {
 	}
 	enclosed := w.enclose(first)
 	// The second's commit follows this many turns of the first.
-	turns := len(before) + w.IntN(len(enclosed)-len(first)+1) + pick(w.dice, 0, 1, 1, 1)
+	turns := len(before) + w.IntN(len(enclosed)-len(first)+1) + min(len(during), pick(w.dice, 0, 1, 1, 1))
 	start := min(len(before), turns)
 	order := slices.Concat(slices.Repeat([]int{0}, start), slices.Repeat([]int{1}, len(second)), slices.Repeat([]int{0}, turns-start),
 		[]int{1}, slices.Repeat([]int{0}, len(enclosed)+1-turns))

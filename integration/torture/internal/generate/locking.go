@@ -251,7 +251,9 @@ func (w *writer) enclose(steps []schedule.Step) []schedule.Step {
 	}
 	from := w.IntN(len(steps))
 	to := from + 1 + w.IntN(len(steps)-from)
-	if slices.ContainsFunc(steps, func(s schedule.Step) bool { return strings.HasPrefix(s.SQL, "SAVEPOINT") }) {
+	if slices.ContainsFunc(steps, func(s schedule.Step) bool {
+		return strings.HasPrefix(s.SQL, "SAVEPOINT") || strings.HasPrefix(s.SQL, "DECLARE")
+	}) {
 		from, to = 0, len(steps) // the two must nest
 	}
 	return slices.Concat(steps[:from], []schedule.Step{opening}, steps[from:to], []schedule.Step{closing}, steps[to:])

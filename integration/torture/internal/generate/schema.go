@@ -242,6 +242,12 @@ func (s *Schema) addLateReaders(d dice) {
 	s.add("CREATE FUNCTION %s(k int) RETURNS bigint VOLATILE LANGUAGE sql AS 'SELECT %s'", s.name("peek"), sum)
 	s.add("CREATE FUNCTION %s(k int) RETURNS text LANGUAGE plpgsql AS $$ DECLARE first bigint := %s; BEGIN %s; RETURN first || ' ' || %[2]s; END $$",
 		s.name("twice"), sum, pick(d, lock, lock, bump, "PERFORM pg_advisory_xact_lock(1)"))
+	order := ""
+	if !s.busy.keyed || s.busy.child != "" {
+		order = " ORDER BY n"
+	}
+	s.add("CREATE FUNCTION %s(k int) RETURNS int LANGUAGE plpgsql AS $$ DECLARE v int; BEGIN SELECT n INTO v FROM %s WHERE id = k%s FOR UPDATE; "+
+		"RAISE 'undo'; EXCEPTION WHEN raise_exception THEN RETURN v; END $$", s.name("caught"), busy, order)
 	s.add("CREATE TABLE %s (id int, n bigint); CREATE TABLE %s (id int)", note, s.name("aside"))
 	s.Stored = append(s.Stored, note, s.name("aside"))
 	if d.chance(25) {
