@@ -78,8 +78,9 @@ func (w *writer) trap(before, during, after, second []schedule.Step) (_, _, _, _
 		return steps("INSERT INTO <t> (id) VALUES (<k>)" + orNothing), nil, steps(look), steps(remove)
 	case 13: // a lock that a handler frees
 		return steps("SELECT " + w.schema.name("caught") + "(<k>)"), nil, steps(look), steps(bump)
-	case 14: // a lock that an error frees
-		return []schedule.Step{w.aside(), steps("UPDATE <t> SET id = CASE WHEN n < 3 THEN NULL ELSE id END WHERE id = <k>")[0].Tried()}, nil, steps(look), steps(set)
+	case 14: // an error that comes of a row's older version
+		failing := steps("UPDATE <t> SET id = CASE WHEN id = <j> AND n < 3 THEN NULL ELSE id END")[0].Tried()
+		return asWriter(), []schedule.Step{failing}, steps(look), steps(set, setOther)
 	}
 	// An error that tells of a later commit.
 	failing := steps("UPDATE <t> SET id = CASE WHEN n = 3 THEN NULL ELSE id END WHERE id = <k>")[0].Tried()
