@@ -125,11 +125,11 @@ func TestKeysCrossJoinsAndSubqueries(t *testing.T) {
 func TestUnnestGivesTheElementsOfItsArray(t *testing.T) {
 	newDatabase(t, plainSchema).check(`
 		SELECT v FROM a JOIN unnest($1::int[]) AS wanted ON id = wanted <- {2,1}
-			read a(id,v) id=null,1,2
+			read a(id,v) id=1,2
 		SELECT v FROM a JOIN unnest($1::int[], $2::jsonb[]) WITH ORDINALITY u(x, doc, n) ON id = x <- {2} {}
-			read a(id,v) id=null,2
+			read a(id,v) id=2
 		WITH input AS (SELECT unnest($1::int[]) AS id) SELECT v FROM input JOIN a USING (id) <- {3}
-			read a(id,v) id=null,3
+			read a(id,v) id=3
 		SELECT v FROM a JOIN unnest($1::int[]) WITH ORDINALITY u(x, n) ON id = n <- {2}
 			read a(id,v)
 		SELECT v FROM a JOIN ROWS FROM (generate_series(1, 2), unnest($1::int[])) u(x, y) ON id = x <- {2}

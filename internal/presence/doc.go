@@ -7,7 +7,8 @@
 // beside. Each of its transactions takes the term's fence, a shared lock, and then
 // checks that the token is still held. So a newcomer sees either the token or the
 // fence of any transaction that passed the check, however long ago its process
-// lost touch. That is all that safety rests on.
+// lost touch. That is all that safety rests on. A busy session may keep the fence
+// across its transactions: see keep.go.
 //
 // The rest lets processes agree. Each holds a member lock that says which mode it
 // wishes for, and all choose by the same rule from what they see. A process that

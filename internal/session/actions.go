@@ -3,15 +3,12 @@ package session
 import (
 	"cmp"
 	"fmt"
-	"strings"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/internal/backend"
-	"github.com/unskew/unskew/internal/pgerr"
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/replay"
-	"github.com/unskew/unskew/internal/stale"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/txn"
 	"github.com/unskew/unskew/internal/wire"
@@ -107,14 +104,27 @@ func (s *Session) addBegin(first *replay.Command) (err error) {
 	if s.run.mode, err = s.startMode(first); err != nil {
 		return err
 	}
+	if err := s.tendFence(); err != nil {
+		return err
+	}
 	if s.current.owesRollback {
 		s.current.owesRollback = false
 		s.server.Run("ROLLBACK")
 	}
 	rules := s.run.mode.Rules()
 	s.tx.Footprints = rules.Footprints
-	s.server.Run(rules.Begin + s.tx.Modes.SQL())
+	if s.run.bare = s.needsNoBlock(first); !s.run.bare {
+		s.server.Run(rules.Begin + s.tx.Modes.SQL())
+	}
 	return nil
+}
+
+// needsNoBlock reports whether c is a whole transaction and one plain query, which has one
+// snapshot at any level.
+func (s *Session) needsNoBlock(c *replay.Command) bool {
+	const plain = stmt.Touches | stmt.Expands | stmt.Anchored
+	return s.canLean(c) && c.Traits&^plain == 0 && c.Basis != nil && !s.tx.Explicit && s.tx.Snapshot != txn.Moving &&
+		s.log.Alone() && !s.log.Replaying() && s.server.IsEmpty() && s.tx.Modes.SQL() == ""
 }
 
 // addSnapshot adds what comes before the first statement, which is c if that is known.
@@ -127,36 +137,18 @@ func (s *Session) addSnapshot(c *replay.Command) error {
 	s.scheduler.NoteSnapshot()
 	s.planner.NoteSnapshot()
 	s.addRelock()
-	fence := backend.Statement{SQL: r.mode.Rules().Fence, Done: func([]byte) { s.run.mode.SnapshotTaken() }, Failed: s.fenceFailed}
 	switch {
-	case r.term == nil:
+	case !s.canLean(c):
+		s.addFence(!tx.ReadOnly && (tx.Explicit || c == nil || c.Traits.Has(stmt.Writes) || !s.log.Alone()), s.hooks.fenceFailed)
 	case tx.Snapshot == txn.Moving:
-		fence.SQL = s.movingFence()
-	case !tx.ReadOnly && (tx.Explicit || c == nil || c.Traits.Has(stmt.Writes) || !s.log.Alone()):
-		fence.SQL, fence.Row = r.term.Fence+r.fenceColumns+stale.SnapshotColumn, s.judge.NoteFence
+		r.mode.SnapshotTaken()
 	default:
-		fence.SQL = r.term.Fence + r.fenceColumns
+		r.awaitsSnapshot = true
 	}
-	if s.server.Add(fence); r.isIn(presence.Process) && s.scheduler.AddUpgrade() {
+	if r.isIn(presence.Process) && s.scheduler.AddUpgrade() {
 		s.limitHold()
 	}
 	return r.mode.SnapshotQueued()
-}
-
-func (s *Session) fenceFailed(e *pgconn.PgError) error {
-	switch {
-	case e.Code != pgerr.InvalidText:
-		return s.scheduler.FenceFailed(e)
-	case strings.Contains(e.Message, defaultLevelRose):
-		s.server.FixedByDefault = true
-		s.planner.ForgetScope()
-		return txn.NewRestart("a change of default_transaction_isolation")
-	case s.server.Standby:
-		s.out.ready = wire.AppendError(s.out.ready, wire.ErrorResponse, errPromoted)
-		return fmt.Errorf("the connection has ended: %w", errPromoted)
-	}
-	s.db.Presence.Lapsed(s.run.term)
-	return txn.ErrModeChanged
 }
 
 // certify is the check that stands between a run and its commit.
@@ -237,7 +229,9 @@ func (s *Session) addCommit() error {
 	if err := s.run.mode.AddChecks(); err != nil {
 		return err
 	}
-	s.server.Run("COMMIT")
+	if !s.run.bare {
+		s.server.Run("COMMIT")
+	}
 	return nil
 }
 

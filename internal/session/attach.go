@@ -62,6 +62,7 @@ func Attach(ctx context.Context, e *engine.Engine, pg *pgconn.PgConn) (*Session,
 	info.Route = control.Route{Config: hijacked.Config, Address: hijacked.Conn.RemoteAddr()}
 	s := &Session{Conn: hijacked.Conn, backslashes: hijacked.ParameterStatuses["standard_conforming_strings"] == "off"}
 	s.inbox.copyChanged.L, s.server = &s.inbox.mu, backend.NewConn(s.Conn, info, s)
+	s.hooks.snapshotTaken, s.hooks.fenceFailed = func([]byte) { s.run.mode.SnapshotTaken() }, s.fenceFailed
 	s.join(e)
 	hijacked.Conn = s
 	rebuilt, err := pgconn.Construct(hijacked)

@@ -132,13 +132,13 @@ func (in *inbox) shut() {
 }
 
 // collect takes what pgx has written. If there is nothing, it returns false and
-// the caller must listen.
+// the caller must let go of the fence if it can, or else listen.
 func (s *Session) collect() bool {
 	in := &s.inbox
 	in.mu.Lock()
 	defer in.mu.Unlock()
 	if len(in.bytes) == 0 {
-		in.listening = true
+		in.listening = !s.canRelease()
 		return false
 	}
 	if open := s.inTransaction(); (!open || len(s.out.held) == 0) && s.log.Trim(open, len(s.arena), s.engine.Config.ReplayLimit) {

@@ -120,6 +120,10 @@ func (s *Session) Answer(r *backend.Request, m wire.Message) (complete bool, err
 		return s.receivePreparation(r, c, m), nil
 	}
 	s.log.Next = r.Command
+	if s.run.awaitsSnapshot && (m.Type() == wire.DataRow || m.Type() == wire.CommandComplete) {
+		s.run.awaitsSnapshot = false
+		s.run.mode.SnapshotTaken()
+	}
 	s.hold(r, c, m)
 	if complete = m.Type() == wire.CommandComplete || m.Type() == wire.EmptyQueryResponse; complete {
 		err = s.completeResult(r, c, m)

@@ -30,6 +30,7 @@ func (s *Session) relays() bool {
 }
 
 func (s *Session) relayRequests() error {
+	s.doubtFence(true)
 	all := s.requests
 	for len(s.requests) > 0 {
 		m, err := s.cutRequest()

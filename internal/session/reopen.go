@@ -21,11 +21,6 @@ import (
 // are sent once more. Its reads are not.
 
 const (
-	defaultLevelRose = "the default isolation level has risen"
-	// defaultLevelColumn catches a change that no statement made, as by a reload of the server's settings.
-	defaultLevelColumn = ", (CASE WHEN pg_catalog.starts_with(pg_catalog.current_setting('default_transaction_isolation'), 'read ')" +
-		" THEN NULL ELSE 'unskew: " + defaultLevelRose + "' END)::pg_catalog.int4"
-
 	// rooted is what cannot be taken to another transaction on the server.
 	rooted = stmt.Anchored | stmt.OpensCursor | stmt.Defers | stmt.Writes | stmt.ExplicitLocks | stmt.SchemaChanges | stmt.Unrepeatable
 )
@@ -37,13 +32,6 @@ func (s *Session) wantsFixed() bool {
 	}
 	asked := s.tx.Modes.Fixed
 	return s.engine.Config.FixedSnapshot || asked == stmt.On || asked == stmt.Unsaid && s.server.FixedByDefault
-}
-
-func (s *Session) movingFence() string {
-	if s.tx.Modes.Fixed == stmt.Unsaid {
-		return s.run.term.Fence + defaultLevelColumn
-	}
-	return s.run.term.Fence
 }
 
 // sentBefore yields the run's statements before the one that the mode is being told of.
@@ -105,9 +93,9 @@ func (s *Session) Reopen() {
 	s.server.Add(end)
 	s.server.Add(backend.Statement{SQL: mode.ReadCommitted + s.tx.Modes.SQL(), Failed: failed, Done: func([]byte) { s.tx.Snapshot = txn.Moving }})
 	// A token that is still held has been held throughout, so nothing got in between the two fences.
-	s.server.Add(backend.Statement{SQL: s.movingFence(), Failed: func(e *pgconn.PgError) error {
-		return cmp.Or(s.fenceFailed(e), failed(e))
-	}})
+	if s.run.fenced {
+		s.addFence(true, func(e *pgconn.PgError) error { return cmp.Or(s.fenceFailed(e), failed(e)) })
+	}
 	for _, statement := range carried {
 		s.server.Add(statement)
 	}

@@ -145,6 +145,7 @@ func (s *Session) addStatement(i int) error {
 			return err
 		}
 	}
+	s.fenceStatement(c)
 	s.prepareUndo(i)
 	s.server.AddCall(i, &c.Call, clause, types)
 	return s.scheduler.NoteLocks(c)
@@ -152,6 +153,7 @@ func (s *Session) addStatement(i int) error {
 
 // sendBare sends a statement that reads and writes no rows, in no transaction.
 func (s *Session) sendBare(c *replay.Command) error {
+	s.fenceStatement(c)
 	s.server.AddCall(s.log.Next, &c.Call, "", nil)
 	if err := s.scheduler.NoteLocks(c); err != nil {
 		return err

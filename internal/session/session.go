@@ -8,6 +8,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/jackc/pgx/v5/pgconn"
+
 	"github.com/unskew/unskew/internal/backend"
 	"github.com/unskew/unskew/internal/contention"
 	"github.com/unskew/unskew/internal/engine"
@@ -52,6 +54,12 @@ type Session struct {
 	answer      answer
 	relay       relay
 	relayed     relayedStatements
+	kept        keptFence
+	// hooks are methods as values, which are made once.
+	hooks struct {
+		snapshotTaken func([]byte)
+		fenceFailed   func(*pgconn.PgError) error
+	}
 
 	// tx is what the parts know of the transaction, and current and run the rest.
 	tx      txn.Txn
@@ -86,7 +94,14 @@ func (s *Session) read(p []byte) (n int, err error) {
 			return 0, s.broken
 		case s.ending.Load():
 			return 0, io.ErrUnexpectedEOF
+		case s.kept.releasing:
+			if err := s.finishRelease(); err != nil {
+				return 0, err
+			}
 		case !s.busy() && !s.collect():
+			if s.startRelease() {
+				continue
+			}
 			// Nothing is under way, so a timeout here does no harm.
 			if err := s.listen(); err != nil {
 				return 0, err

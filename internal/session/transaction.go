@@ -56,6 +56,9 @@ type run struct {
 	term *presence.Term // nil on a standby, and in observe mode
 	// fenceColumns go at the end of its fence.
 	fenceColumns string
+	// fenced is set once it has its own. Without that, awaitsSnapshot is set until the
+	// first answer, and bare if it is sent with no BEGIN and COMMIT.
+	fenced, awaitsSnapshot, bare bool
 	// modesInDoubt is set until the server has confirmed its isolation level and READ ONLY.
 	modesInDoubt bool
 	// counted is set if the term counts it as committing, and changing if the schema watcher does.

@@ -191,7 +191,7 @@ func compare(op string, a, b term) *fact {
 	case a.variable == nil:
 		return nil
 	case b.variable != nil && op == "=" && a.typ.SharesEncoding(b.typ):
-		return allOf(same(a.variable, b.variable), claims(a, b), claims(b, a))
+		return allOf(same(a.variable, b.variable), a.variable.listed(), b.variable.listed(), claims(a, b), claims(b, a))
 	case b.value == nil && op == "=":
 		return claims(a, b)
 	case b.value == nil:

@@ -31,8 +31,15 @@ func (v *variable) bounds() *fact {
 	if v.among == nil {
 		return nil
 	}
-	t := term{variable: v, typ: v.typ}
-	return anyOf(t.is(template.InArray, v.among), t.is(template.IsNull))
+	return anyOf(v.listed(), term{variable: v, typ: v.typ}.is(template.IsNull))
+}
+
+// listed returns what is known of v where it is not NULL.
+func (v *variable) listed() *fact {
+	if v.among == nil {
+		return nil
+	}
+	return term{variable: v, typ: v.typ}.is(template.InArray, v.among)
 }
 
 // functionRows walks the functions of a FROM item.
