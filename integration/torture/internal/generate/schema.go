@@ -232,7 +232,7 @@ func (s *Schema) addTrigger(d dice) {
 }
 
 // addLateReaders adds what reads later than its statement began: functions that read
-// again after a wait, and a deferred trigger. Nothing reads the table aside.
+// again after a wait, and a deferred trigger.
 func (s *Schema) addLateReaders(d dice) {
 	s.busy = pick(d, s.tables...)
 	busy, note := s.busy.name, s.name("note")
@@ -248,7 +248,7 @@ func (s *Schema) addLateReaders(d dice) {
 	}
 	s.add("CREATE FUNCTION %s(k int) RETURNS int LANGUAGE plpgsql AS $$ DECLARE v int; BEGIN SELECT n INTO v FROM %s WHERE id = k%s FOR UPDATE; "+
 		"RAISE 'undo'; EXCEPTION WHEN raise_exception THEN RETURN v; END $$", s.name("caught"), busy, order)
-	s.add("CREATE TABLE %s (id int, n bigint); CREATE TABLE %s (id int)", note, s.name("aside"))
+	s.add("CREATE TABLE %s (id int, n bigint); CREATE TABLE %s (id int); CREATE INDEX ON %[2]s (id)", note, s.name("aside"))
 	s.Stored = append(s.Stored, note, s.name("aside"))
 	if d.chance(25) {
 		return
@@ -267,7 +267,7 @@ func (s *Schema) seed(d dice) string {
 		}
 		return literal(spellings[0])
 	}
-	statements := []string{fmt.Sprintf("INSERT INTO %s VALUES (1, 0)", s.name("flag"))}
+	statements := []string{fmt.Sprintf("INSERT INTO %s VALUES (1, 0); INSERT INTO %s VALUES (2)", s.name("flag"), s.name("aside"))}
 	for _, t := range s.tables {
 		var rows []string
 		for i, distinct := range d.Perm(seededRows) {

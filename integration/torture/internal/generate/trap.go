@@ -41,7 +41,7 @@ func (w *writer) trap(before, during, after, second []schedule.Step) (_, _, _, _
 	asWriter := func(statements ...string) []schedule.Step {
 		return append([]schedule.Step{w.aside()}, steps(statements...)...)
 	}
-	switch w.IntN(16) {
+	switch w.IntN(17) {
 	case 0: // a lost update
 		return asWriter(look), steps("UPDATE <t> SET n = 0 WHERE id " + pick(w.dice, "=", "<=", ">=") + " <k>"), nil, steps(set)
 	case 1: // a lock that does not hold to the end, or not against every update
@@ -81,6 +81,9 @@ func (w *writer) trap(before, during, after, second []schedule.Step) (_, _, _, _
 	case 14: // an error that comes of a row's older version
 		failing := steps("UPDATE <t> SET id = CASE WHEN id = <j> AND n < 3 THEN NULL ELSE id END")[0].Tried()
 		return asWriter(), []schedule.Step{failing}, steps(look), steps(set, setOther)
+	case 15: // a lock by a key that is not unique
+		rows := "SELECT id FROM " + w.schema.name("aside") + " WHERE id = 2"
+		return steps(rows + "<lock>"), nil, steps(rows), steps("INSERT INTO " + w.schema.name("aside") + " VALUES (2)")
 	}
 	// An error that tells of a later commit.
 	failing := steps("UPDATE <t> SET id = CASE WHEN n = 3 THEN NULL ELSE id END WHERE id = <k>")[0].Tried()
