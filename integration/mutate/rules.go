@@ -4,6 +4,8 @@ const (
 	planner = "analyzer/internal/planner/"
 	session = "internal/session/"
 	guard   = "internal/guard/"
+	follow  = "conflict/moving.go"
+	moving  = "internal/mode/process/moving.go"
 
 	torturePackage = "./integration/torture"
 )
@@ -12,7 +14,10 @@ func cases(pattern string) [2]string {
 	return [2]string{"./integration", "ProcessModeInEveryInterleaving/" + pattern}
 }
 
+func idioms(pattern string) [2]string { return [2]string{"./integration/idioms", pattern} }
+
 var (
+	tortureTests   = [2]string{torturePackage, "-part schedules -seed 1 -contended 100 -sample 0 -per-schema 80 -schedules 10000"}
 	certifierTests = [2]string{"./conflict", "."}
 	machineTests   = [2]string{"./internal/txn", "."}
 	guardTests     = [2]string{"./internal/guard", "."}
@@ -45,6 +50,68 @@ var mutations = []mutation{
 	{"certifier: the last to commit can be In", "conflict/check.go", "out != nil && more {", "out != nil && false {", cases("anomaly/late")},
 	{"certifier: the last to commit can be Pivot", "conflict/check.go", "reader.horizon > since &&", "false &&", cases("anomaly/doctors")},
 	{"certifier: constraint checks see past the snapshot", "conflict/check.go", "k.checkProbes() && k.checkReads()", "k.checkReads()", certifierTests},
+
+	{"moving: a torn answer is refused", follow,
+		"case held.read != nil", "case false && held.read != nil", tortureTests},
+	{"moving: an overlapped answer is not taken", follow,
+		"blurred && !s.oneSnapshot", "false && blurred && !s.oneSnapshot", tortureTests},
+	{"moving: a write counts as a read", follow,
+		"if write.Manner != Inserts {", "if false {", tortureTests},
+	{"moving: a sealing read is of whole rows", follow,
+		"if read.Manner == Seals", "if false && read.Manner == Seals", tortureTests},
+	{"moving: a constraint check is followed", follow,
+		"s.meet(&f.Probes[i], true)", "_ = i", tortureTests},
+	{"moving: a recheck sees past its snapshot", follow,
+		"rechecked: view == Rechecked", "rechecked: false", tortureTests},
+	{"moving: an overlapped query blurs the snapshot", follow,
+		"moved, until = interval{t.sent, now}, now", "_ = now", certifierTests},
+	{"moving: a routine takes many snapshots", moving,
+		"return conflict.ManySnapshots", "return conflict.OneSnapshot", tortureTests},
+	{"moving: deferred triggers run before the check", moving,
+		"!r.Tx.Traits.Has(stmt.Defers|stmt.DefersChecks)", "true", tortureTests},
+	{"moving: a cursor reads when it is fetched", moving,
+		"f.Add(r.late)", "_ = f", tortureTests},
+	{"moving: an error is an answer", moving,
+		"case failure != nil && !r.Tx.Footprint.InSavepoint() &&", "case failure != nil ||", tortureTests},
+	{"moving: an error frees its statement's locks", moving,
+		"footprint.Unlock(*f)", "_ = f", tortureTests},
+	{"moving: ROLLBACK TO frees locks", "internal/footprint/footprint.go",
+		"reads[i].Locked, reads[i].Manner = 0, 0", "_ = i", tortureTests},
+	{"moving: a statement is undone before it repeats", session + "repeat.go",
+		`if u.to == "" {`, "if true {", tortureTests},
+	{"moving: settings and savepoints are carried over", session + "reopen.go",
+		"if carries(c) {", "if false && carries(c) {", idioms("KeepsItsState")},
+	{"moving: streamed rows are followed", moving,
+		"IsNewer()); v.Fit != conflict.Fits", "IsNewer()); false && v.Fit != conflict.Fits", idioms("StreamedAnswer")},
+	{"moving: a run that cannot switch unseen stays", moving,
+		"case !r.Session.CanReopen()", "case false", idioms("ClockStands")},
+	{"moving: a run that asks for a level keeps it", session + "reopen.go",
+		"|| asked == stmt.On", "|| false", idioms("AskingForASnapshot")},
+
+	{"locks: FOR KEY SHARE is too weak", planner + "lock.go",
+		"clause.GetStrength() != pg_query.LockClauseStrength_LCS_FORKEYSHARE", "true", tortureTests},
+	{"locks: a query picks rows before it locks them", planner + "lock.go",
+		"picked[s] = s.columns | conflict.Existence", "picked[s] = conflict.Existence", tortureTests},
+	{"locks: a write picks rows before it locks them", planner + "lock.go",
+		"s.locked = ^(s.columns | conflict.Existence)", "s.locked = conflict.AllColumns", tortureTests},
+	{"locks: rows are sorted before they are locked", planner + "lock.go",
+		"len(q.GetSortClause()) > 0", "false", tortureTests},
+	{"locks: no row is not a locked row", "analyzer/internal/template/template.go",
+		"a.Seal.apply(&access, x.Outcome.Rows)", "a.Seal.apply(&access, max(1, x.Outcome.Rows))", tortureTests},
+	{"locks: a query's recheck keeps a missing match", planner + "lock.go",
+		"p.staleJoins == before.staleJoins", "true", tortureTests},
+	{"locks: a write's recheck keeps a missing match", planner + "lock.go",
+		"p.staleJoins != before.staleJoins", "false", tortureTests},
+	{"locks: DO NOTHING locks no row", planner + "constraint.go",
+		"probed, !c.stepsRound", "probed, true || !c.stepsRound", tortureTests},
+	{"locks: a cursor or a handler may not keep them", planner + "lock.go",
+		"!p.result.Traits.Has(stmt.CatchesErrors|stmt.OpensCursor)", "true", tortureTests},
+	{"locks: only a unique key seals", planner + "lock.go",
+		"index.Unique && index.Valid", "index.Valid", tortureTests},
+	{"locks: a recheck keeps a lateral item's row", planner + "from.go",
+		"if lateral {\n\t\t\tp.useAll", "if false && lateral {\n\t\t\tp.useAll", tortureTests},
+	{"locks: a check may run on the older row", planner + "lock.go",
+		"if !p.checksHaveEffects", "if true", cases("moving/CHECK")},
 
 	{"session: an autocommit read is certified", session + "actions.go",
 		"case txn.CertifyReads:\n\t\tif err := s.certify(); err != nil {", "case txn.CertifyReads:\n\t\tif err := error(nil); err != nil {", cases("anomaly/late")},
