@@ -18,8 +18,8 @@
 // generated columns, checks, and the SQL and PL/pgSQL behind functions, operators,
 // aggregates and casts. Deferred work counts with the statement that queues it,
 // and a cursor's reads count with the statement that opens it. A row trigger's
-// statements are confined by what is known of NEW and OLD; a function's are not
-// confined by its arguments. A C function is taken to touch no table if it is
+// statements are confined by what is known of NEW and OLD; a function's are
+// confined by the arguments that it leaves unchanged. A C function is taken to touch no table if it is
 // IMMUTABLE or belongs to a known extension.
 //
 // Unique, exclusion and foreign-key checks are probes. A key that holds a new random

@@ -121,7 +121,7 @@ func TestABuiltInOperatorMayGainAUsersNegator(t *testing.T) {
 		CREATE FUNCTION lacks(text, text) RETURNS bool LANGUAGE sql RETURN peek(1) > 0;
 		CREATE OPERATOR !^@ (LEFTARG = text, RIGHTARG = text, FUNCTION = lacks, NEGATOR = ^@)`).check(`
 		SELECT NOT 'a' ^@ 'b'
-			read secret(k,v)`)
+			read secret(k,v) k=1`)
 }
 
 func TestATriggerRunsTheDomainChecksOfItsRow(t *testing.T) {
@@ -131,7 +131,7 @@ func TestATriggerRunsTheDomainChecksOfItsRow(t *testing.T) {
 		CREATE FUNCTION resize() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN OLD.size := 1; RETURN OLD; END $$;
 		CREATE TRIGGER resize BEFORE UPDATE ON doc FOR EACH ROW EXECUTE FUNCTION resize()`).check(`
 		UPDATE doc SET id = 1
-			read doc(*); read secret(k,v); write doc(id,size)`)
+			read doc(*); read secret(k,v) k=1; write doc(id,size)`)
 }
 
 func TestAKeyThatWasNeverValidatedIsCheckedByAnyUpdate(t *testing.T) {

@@ -72,15 +72,15 @@ func TestFunctionsCountWhereverTheyHide(t *testing.T) {
 		CREATE TABLE other.secret (z int);
 		CREATE FUNCTION elsewhere() RETURNS bigint LANGUAGE sql SET search_path = other AS 'SELECT sum(z) FROM secret';`).check(`
 		SELECT peek(1)
-			read secret(k,v)
+			read secret(k,v) k=1
 		INSERT INTO defaulted DEFAULT VALUES
-			read secret(k,v); write defaulted(*) tag=new
+			read secret(k,v) k=1; write defaulted(*) tag=new
 		INSERT INTO defaulted VALUES (1)
 			write defaulted(*) id=1 tag=new
 		INSERT INTO domained VALUES (1)
-			read secret(k,v); write domained(*) id=1
+			read secret(k,v) k=1; write domained(*) id=1
 		SELECT 1::checked
-			read secret(k,v)
+			read secret(k,v) k=1
 		SELECT 1 FROM guarded WHERE id = 1
 			read guarded(id,owner) id=1; read secret(k)
 		SELECT 1 FROM t WHERE id >= '1'::text
@@ -90,7 +90,7 @@ func TestFunctionsCountWhereverTheyHide(t *testing.T) {
 		SELECT 1::point
 			read secret(k,v)
 		SELECT t.field FROM t
-			read secret(k,v); read t(*)
+			read secret(k,v) k=1; read t(*)
 		SELECT 1 FROM t WHERE bump(v) AND id = 1
 			read secret(); read t(id,v); write secret(v)
 		SELECT 1 FROM t, bump(v) WHERE t.id = 1
@@ -106,7 +106,7 @@ func TestFunctionsCountWhereverTheyHide(t *testing.T) {
 		SELECT set_config('search_path', 'other', true), peek(1)
 			widest
 		SELECT set_config('app.tenant', 'other', true), peek(1)
-			read secret(k,v)`)
+			read secret(k,v) k=1`)
 }
 
 func TestDeclarationsStandForDynamicSQL(t *testing.T) {

@@ -136,3 +136,29 @@ func TestUnnestGivesTheElementsOfItsArray(t *testing.T) {
 			read a(id,v)
 	`)
 }
+
+func TestArgumentsConfineARoutine(t *testing.T) {
+	newDatabase(t, plainSchema+`
+		CREATE FUNCTION by_name(wanted int) RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN (SELECT v FROM a WHERE id = wanted); END';
+		CREATE FUNCTION by_number(int[]) RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM a WHERE id = ANY ($1)';
+		CREATE FUNCTION assigns(wanted int) RETURNS int LANGUAGE plpgsql AS 'BEGIN $1 := 2; RETURN (SELECT v FROM a WHERE id = wanted); END';
+		CREATE FUNCTION hides(wanted int) RETURNS int LANGUAGE plpgsql AS 'DECLARE wanted int := 2; BEGIN RETURN (SELECT v FROM a WHERE id = wanted); END';
+		CREATE FUNCTION clashes(k int) RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM a WHERE id = k';
+		CREATE FUNCTION qualifies(k int) RETURNS bigint LANGUAGE sql AS 'SELECT count(*) FROM a WHERE id = qualifies.k';
+	`).check(`
+		SELECT by_name($1), by_name(3) <- 1
+			read a(id,v) id=1; read a(id,v) id=3
+		SELECT by_name(wanted => 1)
+			read a(id,v)
+		SELECT by_number('{1,2}')
+			read a(id) id=1,2
+		SELECT assigns(1)
+			read a(id,v)
+		SELECT hides(1)
+			read a(id,v)
+		SELECT clashes(1)
+			read a(id,k)
+		SELECT qualifies(1)
+			read a(id) id=1
+	`)
+}

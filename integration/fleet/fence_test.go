@@ -116,3 +116,38 @@ func TestTheFenceKeepsInvariantsAmongFourProcessesThatLoseTouch(t *testing.T) {
 		return l.countBroken() > 0
 	})
 }
+
+const keptFences = "SELECT count(*) FROM pg_locks JOIN pg_stat_activity USING (pid) WHERE classid = 1970172705 AND state = 'idle' AND datname = current_database()"
+
+// keepFence leaves the process with an idle session that holds the fence, and pauses it.
+func (f *fleet) keepFence(m *member) {
+	f.await("a session that keeps its fence", func() bool {
+		must(f.T, m.Resume())
+		for range 20 {
+			succeed(m, doAutocommitted, countOnCall)
+		}
+		must(f.T, m.Pause())
+		return f.count(keptFences) > 0
+	})
+}
+
+func TestABusySessionGivesItsFenceUpWhenItIdles(t *testing.T) {
+	f := newFleet(t)
+	m := f.start(settings{})
+	f.keepFence(m)
+	must(t, m.Resume())
+	f.await("the fence to go", func() bool { return f.count(keptFences) == 0 })
+	if timeout := succeed(m, doAutocommitted, "SELECT setting::int FROM pg_settings WHERE name = 'idle_session_timeout'"); timeout != 0 {
+		t.Errorf("idle_session_timeout is left at %d", timeout)
+	}
+}
+
+func TestAPausedProcessLosesTheFenceThatItKept(t *testing.T) {
+	f := newFleet(t)
+	old, newcomer := f.start(settings{}), f.start(settings{})
+	f.keepFence(old)
+	succeed(newcomer, doAutocommitted, countOnCall)
+	must(t, old.Resume())
+	f.awaitMode(driver.ModeNative, old, newcomer)
+	f.wantSkewStopped(old, newcomer)
+}

@@ -8,17 +8,18 @@ import "fmt"
 // session after the same idle time as a control connection.
 
 // keptTimeout is idleTimeout, in a spelling that no one else would set.
-const keptTimeout = "3001"
+const keptTimeout = "'3001ms'"
 
-func idleSettingSQL(value, where string) string {
-	return "(SELECT pg_catalog.set_config(name, " + value + ", false) FROM pg_catalog.pg_settings" +
-		" WHERE name OPERATOR(pg_catalog.=) 'idle_session_timeout' AND " + where + ")"
+// swapTimeoutSQL is NULL unless the setting was from.
+func swapTimeoutSQL(from, to string) string {
+	return "CASE WHEN pg_catalog.current_setting('idle_session_timeout', true) OPERATOR(pg_catalog.=) " + from +
+		" THEN pg_catalog.set_config('idle_session_timeout', " + to + ", false) END"
 }
 
 // KeepSQL has the session take the fence. Its first column is true if that worked and the
 // token is still held, and the given one comes next. ReleaseSQL must follow in any case.
 func (t *Term) KeepSQL(column string) string {
-	timeout := idleSettingSQL("'"+keptTimeout+"'", "setting OPERATOR(pg_catalog.=) '0' AND reset_val OPERATOR(pg_catalog.=) '0'")
+	timeout := swapTimeoutSQL("'0'", keptTimeout)
 	return fmt.Sprintf("SELECT CASE WHEN %s IS NULL THEN false WHEN pg_catalog.pg_try_advisory_lock_shared%s"+
 		" THEN NOT pg_catalog.pg_try_advisory_xact_lock_shared%s END, %s", timeout, t.fence.keys(), t.token.keys(), column)
 }
@@ -31,5 +32,10 @@ func (t *Term) ReleaseSQL(held bool) string {
 			" AND pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() AND objsubid OPERATOR(pg_catalog.=) 2"+
 			" AND (classid::pg_catalog.int8, objid::pg_catalog.int8) OPERATOR(pg_catalog.=) %s)", unlock, t.fence.keys())
 	}
-	return "SELECT " + unlock + ", " + idleSettingSQL("NULL", "setting OPERATOR(pg_catalog.=) '"+keptTimeout+"'")
+	return "SELECT " + unlock + ", " + swapTimeoutSQL(keptTimeout, "'0'")
+}
+
+// CheckSQL has the columns of KeepSQL, for a session that has the fence.
+func (t *Term) CheckSQL(column string) string {
+	return "SELECT NOT pg_catalog.pg_try_advisory_xact_lock_shared" + t.token.keys() + ", " + column
 }

@@ -43,8 +43,9 @@ const (
 	// A session keeps its fence after so many transactions with no longer pause than fenceIdle.
 	fenceStreak = 16
 	fenceIdle   = 300 * time.Millisecond
-	// fenceAge bounds how long a change to the server's default isolation level goes unnoticed.
-	fenceAge = 5 * time.Second
+	// fenceAge bounds how long it keeps others out once its token has lapsed, and how long
+	// a change to the server's default isolation level goes unnoticed.
+	fenceAge = time.Second
 
 	// dropsLocks may release the session's advisory locks.
 	dropsLocks = stmt.Unrepeatable | stmt.UnknownEffects
@@ -122,7 +123,18 @@ func (s *Session) tendFence() error {
 	k.used = now
 	scope := s.planner.Scope()
 	wanted := k.streak >= fenceStreak && !k.unfit && s.run.isIn(presence.Process) && scope != nil && len(scope.Temporary) == 0
-	if wanted && s.keepsFence() && now.Sub(k.taken) < fenceAge || s.server.Status != wire.Idle {
+	if s.server.Status != wire.Idle {
+		return nil
+	}
+	if wanted && s.keepsFence() && now.Sub(k.taken) >= fenceAge {
+		k.taken, k.sure = now, false
+		s.server.Add(backend.Statement{SQL: term.CheckSQL(lowDefaultSQL), Row: s.noteKept})
+		if err := s.exchangeForFence(); err != nil {
+			return err
+		}
+		wanted = k.sure
+	}
+	if wanted && s.keepsFence() {
 		return nil
 	}
 	if k.term != nil {
@@ -134,17 +146,19 @@ func (s *Session) tendFence() error {
 	if !wanted {
 		return nil
 	}
-	k.term, k.taken, k.streak = term, now, 0
+	k.term, k.taken = term, now
 	s.watchFence()
-	s.server.Add(backend.Statement{SQL: term.KeepSQL(lowDefaultSQL), Prepare: backend.Never, Row: func(row [][]byte) {
-		if k.sure = string(row[0]) == "t"; k.sure {
-			k.streak = fenceStreak
-		}
-		if low := string(row[1]) == "t"; low == s.server.FixedByDefault {
-			k.sure = false // the run's own fence deals with that
-		}
-	}})
+	s.server.Add(backend.Statement{SQL: term.KeepSQL(lowDefaultSQL), Prepare: backend.Never, Row: s.noteKept})
 	return s.exchangeForFence()
+}
+
+// noteKept leaves whatever has changed to the fences of the next runs.
+func (s *Session) noteKept(row [][]byte) {
+	if low := string(row[1]) == "t"; string(row[0]) != "t" || low == s.server.FixedByDefault {
+		s.doubtFence(false)
+	} else {
+		s.kept.sure = true
+	}
 }
 
 // exchangeForFence does without a kept fence if the server refuses one.

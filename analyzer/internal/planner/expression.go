@@ -2,6 +2,7 @@ package planner
 
 import (
 	"slices"
+	"strconv"
 
 	"github.com/jackc/pgx/v5/pgtype"
 	pg_query "github.com/pganalyze/pg_query_go/v5"
@@ -69,6 +70,7 @@ func (p *planner) expression(l *level, n *node) term {
 			p.walkedParameters[int(e.ParamRef.GetLocation())] = true
 			return p.frame.parameter(e.ParamRef.GetNumber())
 		}
+		return p.frame.arguments["$"+strconv.Itoa(int(e.ParamRef.GetNumber()))]
 	case *pg_query.Node_TypeCast:
 		return p.cast(p.expression(l, e.TypeCast.GetArg()), e.TypeCast.GetTypeName())
 	case *pg_query.Node_AArrayExpr:

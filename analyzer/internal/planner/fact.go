@@ -26,6 +26,9 @@ type scan struct {
 	// locked are the columns that it reads only in rows which it has locked.
 	locked conflict.Columns
 	seal   *template.Seal
+	// shared are the columns that subqueries use, which are deeper than it.
+	shared conflict.Columns
+	depth  int
 }
 
 // variable is a value of a type that can be bounded: a scan's column, or with a

@@ -128,7 +128,7 @@ func (p *planner) read(r *catalog.Relation) source {
 
 // newScan returns a scan that is not yet part of the plan, and its columns.
 func (p *planner) newScan(r *catalog.Relation) (*scan, *item) {
-	s := &scan{relation: r, needsRows: p.needsRows, variables: map[conflict.Column]*variable{}}
+	s := &scan{relation: r, needsRows: p.needsRows, depth: p.depth, variables: map[conflict.Column]*variable{}}
 	if p.given != nil {
 		s.facts = []*fact{p.given}
 	}

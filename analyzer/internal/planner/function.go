@@ -53,7 +53,9 @@ func (p *planner) call(l *level, call *pg_query.FuncCall) term {
 		p.openLargeObject(terms[1])
 		fallthrough
 	default:
-		c = p.callNamed(schema, name, len(arguments))
+		if builtin || !p.callWith(schema, name, call, terms) {
+			c = p.callNamed(schema, name, len(arguments))
+		}
 	}
 	if builtin && name == "unnest" && l != nil {
 		return p.unnest(l, call, terms)
@@ -179,14 +181,16 @@ func (p *planner) callOID(oid uint32) {
 
 // function records all that a user's function may do, whatever its arguments.
 func (p *planner) function(f *catalog.Function) {
-	p.do(task{kind: "function", oid: f.OID}, func() {
-		for _, argument := range f.Arguments {
-			p.valuesOf(argument.Type)
-			p.storedExpression(argument.Default)
-		}
-		p.valuesOf(f.ReturnType)
-		p.run(f, p.bodyOf(f), p.routineFrame(f))
-	})
+	p.do(task{kind: "function", oid: f.OID}, func() { p.invoke(f, p.routineFrame(f)) })
+}
+
+func (p *planner) invoke(f *catalog.Function, inner *frame) {
+	for _, argument := range f.Arguments {
+		p.valuesOf(argument.Type)
+		p.storedExpression(argument.Default)
+	}
+	p.valuesOf(f.ReturnType)
+	p.run(f, p.bodyOf(f), inner)
 }
 
 // callerKey tells apart the search paths that a function may inherit.
@@ -245,7 +249,9 @@ func (p *planner) run(f *catalog.Function, body *routine.Body, inner *frame) {
 	case compiled && (f.Volatility == catalog.Immutable || routine.HarmlessExtension(f.Extension) || isRowEditor(f)):
 	case f.Body != "":
 		// Its names were bound when it was made, but its callees get the path.
-		p.inRoutine(inner, func() { p.body(body, storedFrame()) })
+		stored := storedFrame()
+		stored.arguments = inner.arguments
+		p.inRoutine(inner, func() { p.body(body, stored) })
 	default:
 		p.inRoutine(inner, func() { p.body(body, inner) })
 	}

@@ -185,7 +185,7 @@ func (p *planner) upsert(l *level, t *target, clause *pg_query.OnConflictClause,
 	t.base.facts = []*fact{{kind: membership, scan: t.base, cond: c.before}}
 	t.base.projected, t.base.rows = 1, c.before
 	if p.result.Traits |= stmt.Rechecks; t.isDirect() {
-		t.base.locked = conflict.AllColumns
+		t.base.locked, t.base.shared = conflict.AllColumns, 0 // it locks the row first
 		if key := p.keyOfScan(t.base); key != nil && t.counted {
 			t.base.seal = &template.Seal{Key: key}
 		}

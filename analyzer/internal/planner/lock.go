@@ -15,12 +15,14 @@ import (
 // goes on with its latest version if that still passes. This file works out which columns
 // a scan therefore reads only under a lock. It does so for a table that is named directly:
 //
-//   - The columns that neither pick nor sort rows, unless an expression on them has
-//     effects, as that also runs on the older version.
+//   - The columns that neither pick nor sort rows.
 //   - All, if it found a row for every unique key that it asked for.
 //   - All, under SKIP LOCKED, which vouches only for the rows that it returns.
 //   - Existence too, if it picks by unique key the rows that SKIP LOCKED has returned.
 //   - All, for the row that ON CONFLICT DO UPDATE meets.
+//
+// A column that a subquery uses never counts, as a recheck may keep that subquery's old rows.
+// Nothing does if an expression with effects may run on the older version too.
 //
 // The second and third need a recheck that can be trusted. One is not if it has an
 // outer join or NOT EXISTS, as the server takes a row that had no match to have none still,
@@ -34,7 +36,8 @@ func (p *planner) startPicking() picking { return picking{p.effects, p.staleJoin
 // lockTarget follows the FROM and WHERE of an UPDATE or a DELETE.
 func (p *planner) lockTarget(t *target, before picking, facts *fact) {
 	p.result.Traits |= stmt.Rechecks
-	if !t.isDirect() || t.base.whole || p.effects != before.effects {
+	if p.repeatsEffects = p.repeatsEffects || p.effects != before.effects; !t.isDirect() || t.base.whole {
+		p.opaqueRecheck = true
 		return
 	}
 	s := t.base
@@ -65,8 +68,6 @@ func keepsLocks(r *catalog.Relation) bool {
 	isForeign := func(member *catalog.Relation) bool { return member.Kind == catalog.ForeignTable }
 	return !r.System && (r.Kind == catalog.Table || r.Kind == catalog.PartitionedTable) && !slices.ContainsFunc(r.Descendants(), isForeign)
 }
-
-func (s *scan) unlock() { s.locked, s.seal = 0, nil }
 
 // lockedScans returns the tables that a SELECT locks against every update, each with
 // whether it skips rows.
@@ -105,9 +106,7 @@ func (p *planner) lockRows(l *level, q *pg_query.SelectStmt, before picking) fun
 	// What a query above does with the columns may be pushed down to pick rows.
 	outermost, counted := q == p.outermost.query, p.outermost.counted
 	return func(out *item) {
-		if p.effects != before.effects {
-			return
-		}
+		p.repeatsEffects = p.repeatsEffects || p.effects != before.effects
 		for s, skips := range scans {
 			var sorted conflict.Columns
 			if len(q.GetSortClause()) > 0 {
@@ -210,20 +209,22 @@ func (p *planner) check(r *catalog.Relation, columns conflict.Columns, rows *tem
 	}
 }
 
-// checking walks what may run on a row's older version, before the server locks it.
-func (p *planner) checking(walk func()) {
+// rechecking walks what may run on a row's older version, and then again on its latest.
+func (p *planner) rechecking(walk func()) {
 	effects := p.effects
 	walk()
-	p.checksHaveEffects = p.checksHaveEffects || p.effects != effects
+	p.repeatsEffects = p.repeatsEffects || p.effects != effects
 }
 
-// settleLocks drops what was said of locks that may go before the transaction ends,
-// or be taken long after the statement, or after a check has had effects.
+// settleLocks drops what was said of locks that may go before the transaction ends, or be
+// taken long after the statement. If a recheck could repeat an effect, any change to a row counts.
 func (p *planner) settleLocks() {
-	if !p.checksHaveEffects && !p.result.Traits.Has(stmt.CatchesErrors|stmt.OpensCursor) {
+	repeats := p.repeatsEffects || p.opaqueRecheck && p.result.Traits.Has(stmt.RunsRoutine)
+	if !repeats && !p.result.Traits.Has(stmt.CatchesErrors|stmt.OpensCursor) {
 		return
 	}
 	for i := range p.result.Accesses {
-		p.result.Accesses[i].Locked, p.result.Accesses[i].Seal = 0, nil
+		a := &p.result.Accesses[i]
+		a.Locked, a.Seal, a.WholeRows = 0, nil, repeats && a.Mode == template.Read
 	}
 }

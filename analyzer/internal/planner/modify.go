@@ -176,11 +176,9 @@ func (p *planner) update(outer *level, u *pg_query.UpdateStmt, counted bool) *it
 	mark := len(p.open)
 	t := p.target(u.GetRelation(), catalog.OnUpdate, counted)
 	facts := p.matching(l, t, mark, u.GetFromClause(), u.GetWhereClause())
-	setMark, effects := len(p.open), p.effects
-	c := p.assignments(l, t, u.GetTargetList(), nil)
-	if p.effects != effects && t.base != nil {
-		t.base.unlock()
-	}
+	setMark := len(p.open)
+	var c *change
+	p.rechecking(func() { c = p.assignments(l, t, u.GetTargetList(), nil) })
 	p.confine(setMark, facts)
 	c.before = p.oldRows(t)
 	c.ask = p.asking(t, len(u.GetReturningList()) > 0)
@@ -270,7 +268,7 @@ func (p *planner) assigned(c *catalog.Column, value term) *template.Cond {
 func (p *planner) merge(outer *level, m *pg_query.MergeStmt, counted bool) {
 	l := &level{outer: outer}
 	p.with(l, m.GetWithClause())
-	p.result.Traits |= stmt.Rechecks
+	p.result.Traits, p.opaqueRecheck = p.result.Traits|stmt.Rechecks, true
 	var events catalog.Events
 	for _, n := range m.GetMergeWhenClauses() {
 		events |= mergeEvents[n.GetMergeWhenClause().GetCommandType()]

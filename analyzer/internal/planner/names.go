@@ -113,7 +113,7 @@ func (p *planner) aliased(it *item, name string, columnNames []*node) *item {
 
 func (p *planner) use(c *column) {
 	for _, o := range c.origins {
-		o.scan.columns |= o.column.Number.Set()
+		p.useColumns(o.scan, o.column.Number.Set())
 		p.valuesOf(o.column.DeclaredType)
 	}
 }
@@ -128,7 +128,13 @@ func (p *planner) useAll(it *item) {
 func (p *planner) useWhole(it *item) {
 	p.useAll(it)
 	for _, s := range it.scans {
-		s.columns = conflict.AllColumns
+		p.useColumns(s, conflict.AllColumns)
+	}
+}
+
+func (p *planner) useColumns(s *scan, columns conflict.Columns) {
+	if s.columns |= columns; p.depth > s.depth {
+		s.shared |= columns
 	}
 }
 
@@ -155,6 +161,11 @@ func (p *planner) isVariable(name string) bool { return slices.Contains(p.frame.
 func (p *planner) reference(l *level, ref *pg_query.ColumnRef) column {
 	parts := names(ref.GetFields())
 	qualifier, name := parts[:len(parts)-1], parts[len(parts)-1]
+	if p.frame.arguments != nil {
+		if value := p.argumentNamed(l, parts); value.value != nil || value.variable != nil {
+			return column{name: name, term: value}
+		}
+	}
 	var found column
 	if len(qualifier) == 0 {
 		found = p.unqualified(l, name)

@@ -132,8 +132,12 @@ type planner struct {
 	// effects counts the calls that may write or lock.
 	effects int
 	// staleJoins counts the joins that a recheck does not work out again: see lock.go.
-	staleJoins        int
-	checksHaveEffects bool
+	staleJoins int
+	// repeatsEffects is set if a recheck may run something with effects for a second time,
+	// and opaqueRecheck if it is not known what one runs.
+	repeatsEffects, opaqueRecheck bool
+	// depth counts the subqueries around what is being walked.
+	depth int
 	// outermost is the SELECT of the statement being walked, if it is one.
 	outermost struct {
 		query   *pg_query.SelectStmt
@@ -176,6 +180,8 @@ type frame struct {
 	inlines bool
 	// variables are the names that may mean something other than a column.
 	variables []string
+	// arguments has what is known of a routine's, by each of their names.
+	arguments map[string]term
 	// rows are a trigger's NEW and OLD, and transitions its transition tables.
 	rows        map[string]*item
 	transitions []string
@@ -218,7 +224,7 @@ func Plan(request Request) *Result {
 		p.widen(noCatalog)
 	default:
 		p.statement(p.Tree, true)
-		p.checking(p.implicitCalls)
+		p.implicitCalls()
 		if p.changesPath && p.followsPath {
 			p.widen(scopeChange)
 		}
@@ -241,7 +247,9 @@ func (p *planner) finish() Result {
 	for _, s := range p.scans {
 		p.needsRows = s.needsRows
 		a := p.access(template.Read, s.relation, s.columns|conflict.Existence, p.rowsOf(s))
-		a.Locked, a.Seal = s.locked, s.seal
+		if a.Locked, a.Seal = s.locked&^s.shared, s.seal; s.seal != nil {
+			s.seal.Shared = s.shared
+		}
 	}
 	p.readUndoneRows()
 	p.settleLocks()
@@ -263,7 +271,7 @@ func tidy(accesses []template.Access) []template.Access {
 		i := slices.IndexFunc(group, func(b template.Access) bool {
 			// Existence tells an update, which counts for more if it is undone, from other writes.
 			return a.Mode == b.Mode && a.Table == b.Table && a.NeedsRows == b.NeedsRows && (a.Columns^b.Columns)&conflict.Existence == 0 &&
-				a.Manner == b.Manner && a.Locked == b.Locked && a.Seal == b.Seal
+				a.Manner == b.Manner && a.Locked == b.Locked && a.Seal == b.Seal && a.WholeRows == b.WholeRows
 		})
 		if i >= 0 {
 			group[i].Columns |= a.Columns

@@ -277,6 +277,8 @@ func (p *planner) sublink(l *level, link *pg_query.SubLink) (_ *fact, value term
 	if link.GetTestexpr() != nil {
 		tested = p.operands(l, link.GetTestexpr())
 	}
+	p.depth++
+	defer func() { p.depth-- }()
 	s := p.subquery(l, link.GetSubselect())
 	kind := link.GetSubLinkType()
 	if kind == pg_query.SubLinkType_EXISTS_SUBLINK {

@@ -112,7 +112,7 @@ func (p *planner) apply(table *catalog.Relation, only, counted bool, c *change) 
 	p.needsRows = outer || counted
 	p.recordWrite(c)
 	if c.event == catalog.OnUpdate {
-		p.checking(func() { p.checkRows(c) })
+		p.rechecking(func() { p.checkRows(c) })
 		p.probeIndexes(c)
 	}
 	p.foreignKeys(c)

@@ -1,6 +1,7 @@
 package routine
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/unskew/unskew/analyzer/internal/syntax"
@@ -16,7 +17,7 @@ func (r *reader) declare(name string) {
 	if name == "" {
 		r.fail(unknownSyntax)
 	}
-	r.body.Variables = append(r.body.Variables, name)
+	r.body.Variables, r.body.changed = append(r.body.Variables, name), append(r.body.changed, name)
 	if name == "new" {
 		r.body.ReplacesNew = true // RETURN NEW may now mean another row
 	}
@@ -107,6 +108,7 @@ func (r *reader) assign(target []string) {
 	if target == nil {
 		r.fail(unknownSyntax)
 	}
+	r.body.changed = append(r.body.changed, target...)
 	for i, name := range target[:min(len(target), 2)] {
 		switch {
 		case name == "old":
@@ -135,6 +137,9 @@ func (r *reader) targets(s *span) []string {
 func (r *reader) passedOut(s span) {
 	names := func(name string) bool {
 		return slices.ContainsFunc(s, func(t syntax.Token) bool { return t.Name() == name })
+	}
+	for _, t := range s {
+		r.body.changed = append(r.body.changed, cmp.Or(t.Name(), t.Text))
 	}
 	r.body.ReplacesNew = r.body.ReplacesNew || names("new")
 	r.body.AssignsOld = r.body.AssignsOld || names("old")

@@ -7,6 +7,7 @@ const maxNesting = 200
 
 func (r *reader) plpgsqlFunction() {
 	r.body.Variables = append(r.body.Variables, implicitVariables...)
+	r.body.changed = []string{"found", "sqlstate", "sqlerrm"}
 	for r.rest.take("#") { // a compiler option and its value
 		r.rest.next()
 		r.rest.next()

@@ -31,6 +31,8 @@ type Body struct {
 	// ones (found, new, old, tg_op...). The caller adds the routine's own name,
 	// which qualifies its arguments. Sorted.
 	Variables []string
+	// changed are the names that it declares or may assign, with $n for an argument by number.
+	changed []string
 	// Types are the declared types, on which assignments may run casts and domain
 	// checks.
 	Types []Type
@@ -55,6 +57,9 @@ type Body struct {
 	// anything at all, such as dynamic SQL. The other fields are then incomplete.
 	Unknown string
 }
+
+// Changes reports whether a name may come to mean another value than it did at the call.
+func (b *Body) Changes(name string) bool { return b.Unknown != "" || slices.Contains(b.changed, name) }
 
 // Type is a type that a declaration names.
 type Type struct {

@@ -9,6 +9,8 @@ type Seal struct {
 	Key []conflict.Column
 	// Sorted are the columns that put several rows in order, before they are locked.
 	Sorted conflict.Columns
+	// Shared are never under the lock.
+	Shared conflict.Columns
 	// Single is set if one row may be counted twice, so that only one key can be vouched for.
 	Single bool
 }
@@ -29,9 +31,9 @@ func (s *Seal) apply(read *conflict.Access, found int64) {
 	switch {
 	case keys != found || keys == 0:
 	case keys == 1:
-		read.Locked, read.Manner = conflict.AllColumns, conflict.Seals
+		read.Locked, read.Manner = ^s.Shared, conflict.Seals
 	case !s.Single:
-		read.Locked, read.Manner = ^s.Sorted, conflict.Seals
+		read.Locked, read.Manner = ^(s.Sorted | s.Shared), conflict.Seals
 	}
 }
 

@@ -26,9 +26,10 @@ type Access struct {
 	// NeedsRows is set if it cannot have happened when the statement counts no rows.
 	NeedsRows bool
 	Manner    conflict.Manner
-	// Locked and Seal apply at READ COMMITTED.
-	Locked conflict.Columns
-	Seal   *Seal
+	// The rest applies at READ COMMITTED. WholeRows takes the place of Columns.
+	WholeRows bool
+	Locked    conflict.Columns
+	Seal      *Seal
 }
 
 // Template is a footprint that waits for its values.
@@ -96,6 +97,9 @@ func (t *Template) Fill(dst *conflict.Footprint, statement string, x Execution) 
 		a := &t.Accesses[i]
 		access := conflict.Access{Table: a.Table, Columns: a.Columns, Region: rows, Statement: statement, Manner: a.Manner}
 		if x.Outcome.Rechecked {
+			if a.WholeRows {
+				access.Columns = conflict.AllColumns
+			}
 			if access.Locked = a.Locked; a.Seal != nil {
 				a.Seal.apply(&access, x.Outcome.Rows)
 			}

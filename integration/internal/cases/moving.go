@@ -113,6 +113,14 @@ func rechecks() []race {
 			name: "update of two keys tests one too early", subject: turn("UPDATE item SET owner = 'cy' WHERE id IN (1, 2) AND v = 20"),
 			rival: swapValues,
 		},
+		{name: "lateral item keeps the old row", subject: steps(query("SELECT w FROM item, LATERAL (SELECT v AS w OFFSET 0) x WHERE owner = 'ann' FOR UPDATE OF item"), readFlag)},
+		{name: "WITH keeps the old row", subject: turn("UPDATE item SET v = (WITH x AS MATERIALIZED (SELECT v * 2 AS n) SELECT n FROM x) WHERE id = 1")},
+		{name: "correlated IN keeps the old row", subject: turn("UPDATE item SET v = v * 2 WHERE id = 1 AND id IN (SELECT max(flag.id + item.v - 10) FROM flag)"), since: 17},
+		{
+			name: "CHECK runs twice", subject: turn(doubleItem),
+			schema: `CREATE FUNCTION noted(n int) RETURNS bool LANGUAGE sql AS 'INSERT INTO marks VALUES (n) RETURNING true';
+				ALTER TABLE item ADD CHECK (noted(v));`,
+		},
 		{name: "ORDER BY with FOR UPDATE", subject: turn("SELECT id, v FROM item WHERE id IN (1, 2) ORDER BY v FOR UPDATE"), rival: overtake},
 		{name: "LIMIT with FOR UPDATE", subject: turn("SELECT id, v FROM item ORDER BY v LIMIT 1 FOR UPDATE"), rival: overtake},
 		{name: "update of the least", subject: turn("UPDATE item SET v = v * 2 WHERE id = (SELECT id FROM item ORDER BY v LIMIT 1 FOR UPDATE)"), rival: overtake},

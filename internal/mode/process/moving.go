@@ -185,11 +185,11 @@ func (r *run) judge(s mode.Statement, f *conflict.Footprint) error {
 			dropLocked(f)
 		}
 		footprint.Unlock(*f)
-		// What it wrote is undone. Its checks count only if the run can go on.
-		if followed = (&conflict.Footprint{Reads: f.Reads}); r.Tx.Footprint.InSavepoint() {
+		// What it wrote is undone. A key that is taken now is an answer at any level.
+		if followed = (&conflict.Footprint{Reads: f.Reads}); r.Tx.Footprint.InSavepoint() || failure.Code == pgerr.ForeignKeyViolation {
 			followed.Probes = f.Probes
 		}
-		canRepeat = canRepeat && failure.Code != pgerr.Canceled && failure.Code != pgerr.LockNotAvailable && failure.Code != pgerr.Deadlock
+		canRepeat = canRepeat && !isOfTiming(failure)
 	}
 	// An overlapped query leaves the snapshot unable to move again, so it is worth another try.
 	strict := view
@@ -210,13 +210,26 @@ func (r *run) judge(s mode.Statement, f *conflict.Footprint) error {
 			settleChecks(f)
 		}
 		return nil
-	case failure != nil && !r.Tx.Footprint.InSavepoint() && (v.Fit == conflict.Overlapped || failure.Code == pgerr.Canceled || pgerr.IsConflict(failure)):
-		return nil // the error is all that is left of the run
 	case v.Fit == conflict.Overlapped && canRepeat && r.mayRepeat():
 		r.landed = v.Landed
 		return errRepeat
+	case failure == nil || r.Tx.Footprint.InSavepoint():
+	case isOfTiming(failure), v.Fit == conflict.Overlapped && failure.Code != pgerr.ForeignKeyViolation && s.Plan().IsSteady():
+		return nil // it is true of some instant, and is all that is left of the run
+	case v.Fit == conflict.Overlapped:
+		return doubted(failure)
 	}
 	return r.refusal(v, traits)
+}
+
+// isOfTiming reports whether an error tells of other transactions, and not of the data.
+func isOfTiming(e *pgconn.PgError) bool {
+	return e.Code == pgerr.Canceled || e.Code == pgerr.LockNotAvailable || pgerr.IsConflict(e)
+}
+
+// doubted is for an error that may come of seeing a part of a commit. It stands if the run cannot be replayed.
+func doubted(e *pgconn.PgError) *txn.Setback {
+	return &txn.Setback{Err: e, Kind: txn.Collision, Cause: telemetry.ConcurrentWrite, Cured: true}
 }
 
 var errRepeat = &txn.Setback{Err: pgerr.Conflict("concurrent update"), Kind: txn.Collision, Cause: telemetry.ConcurrentWrite, Repeat: true}
@@ -260,7 +273,13 @@ func (r *run) runDeferred() error {
 	}
 	r.Server.Add(backend.Statement{SQL: "SET CONSTRAINTS ALL IMMEDIATE", Failed: func(e *pgconn.PgError) error { return &backend.CallError{PgError: e} }})
 	r.Certifier.Sending(r.entry)
-	if err := r.Server.Exchange(); err != nil {
+	err := r.Server.Exchange()
+	if e, ok := err.(*backend.CallError); ok && !isOfTiming(e.PgError) && !pgerr.IsDuplicate(e.PgError) {
+		if footprint.Unlock(r.late); r.follow(r.late, conflict.ManySnapshots, false).Fit == conflict.Overlapped {
+			return doubted(e.PgError)
+		}
+	}
+	if err != nil {
 		return err
 	}
 	if v := r.follow(r.late, conflict.ManySnapshots, false); v.Fit != conflict.Fits {
