@@ -166,6 +166,7 @@ func upserts() family {
 				script: newPost + makeTag + " ON CONFLICT DO NOTHING & SELECT id AS tag FROM tag WHERE key = @round\nUPDATE post SET n = @tag WHERE id = @id"},
 			{name: "insert, or else SELECT", script: newPost + "TRY " + makeTag + useTag, holds: tagged},
 			{name: "a function that loops", script: "SELECT use_tag(@round)", holds: used},
+			{name: "a function that loops, after an insert", script: newPost + "SELECT use_tag(@round)", holds: used},
 		},
 	}
 }
