@@ -72,7 +72,7 @@ var mutations = []mutation{
 	{"moving: a cursor reads when it is fetched", moving,
 		"f.Add(r.late)", "_ = f", tortureTests},
 	{"moving: an error is an answer", moving,
-		"case failure != nil && !r.Tx.Footprint.InSavepoint() &&", "case failure != nil ||", tortureTests},
+		"case failure == nil || r.Tx.Footprint.InSavepoint():", "case failure != nil: return nil; case failure == nil:", tortureTests},
 	{"moving: an error frees its statement's locks", moving,
 		"footprint.Unlock(*f)", "_ = f", tortureTests},
 	{"moving: ROLLBACK TO frees locks", "internal/footprint/footprint.go",
@@ -111,7 +111,7 @@ var mutations = []mutation{
 	{"locks: a recheck keeps a lateral item's row", planner + "from.go",
 		"if lateral {\n\t\t\tp.useAll", "if false && lateral {\n\t\t\tp.useAll", tortureTests},
 	{"locks: a check may run on the older row", planner + "lock.go",
-		"if !p.checksHaveEffects", "if true", cases("moving/CHECK")},
+		"repeats := p.repeatsEffects ||", "repeats :=", cases("moving/CHECK")},
 
 	{"session: an autocommit read is certified", session + "actions.go",
 		"case txn.CertifyReads:\n\t\tif err := s.certify(); err != nil {", "case txn.CertifyReads:\n\t\tif err := error(nil); err != nil {", cases("anomaly/late")},
