@@ -92,11 +92,14 @@ func (m mutation) try() (string, error) {
 
 var foundAnomaly = regexp.MustCompile(`(?m)^(histories|schedules): (\d+) .*[1-9]\d* anomalies$`)
 
-// tryTorture counts only an anomaly as a failure, and says how long that took to find.
+// tryTorture says what the torture test found, if anything.
 func tryTorture(overlay, flags string) (string, error) {
 	output, err := exec.Command("go", append([]string{"run", "-overlay", overlay, torturePackage}, strings.Fields(flags)...)...).CombinedOutput()
 	if found := foundAnomaly.FindSubmatch(output); found != nil {
 		return fmt.Sprintf("torture, %s: an anomaly within %s", found[1], found[2]), nil
+	}
+	if bytes.Contains(output, []byte("unexpected error")) {
+		return "torture: an error that the SQL does not explain", nil
 	}
 	if err != nil {
 		return "", fmt.Errorf("%w\n%s", err, output)
