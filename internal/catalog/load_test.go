@@ -102,7 +102,7 @@ func TestIndexesAndConstraints(t *testing.T) {
 	equal(t, "foreign keys", len(u.ForeignKeys)+len(table.ReferencedBy), 2)
 	for _, key := range []*ForeignKey{u.ForeignKeys[0], table.ReferencedBy[0]} {
 		equal(t, "foreign key", snap.Join(key), &ForeignKey{
-			OID: key.OID, From: u, To: table, FromColumns: u.Columns[1:], ToColumns: table.Columns[:1], OnUpdate: SetNull, OnDelete: Cascade,
+			OID: key.OID, From: u, To: table, FromColumns: u.Columns[1:], ToColumns: table.Columns[:1], OnUpdate: SetNull, OnDelete: Cascade, Deferrable: true,
 			from: u.OID, to: table.OID, fromAttnums: []uint32{2}, toAttnums: []uint32{1},
 		})
 	}

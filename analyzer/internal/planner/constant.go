@@ -223,6 +223,9 @@ func (p *planner) castWith(t term, name *pg_query.TypeName, modifiers []*node) t
 	if target == nil {
 		return term{}
 	}
+	if target.Kind == catalog.Domain && !catalog.IsBuiltin(target.OID) {
+		p.result.Traits |= stmt.Expands
+	}
 	array := len(name.GetArrayBounds()) > 0
 	p.convertTo(target.OID)
 	if array {

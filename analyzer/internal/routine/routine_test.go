@@ -114,7 +114,7 @@ func TestChangesToATriggersRowAreFound(t *testing.T) {
 	} {
 		got := plpgsql("BEGIN " + text + " END;")
 		mustParse(t, got)
-		got.Statements, got.Variables, got.Types = nil, nil, nil
+		got.Statements, got.Variables, got.Types, got.changed = nil, nil, nil, nil
 		if !reflect.DeepEqual(*got, want) {
 			t.Errorf("%s: got %+v, want %+v", text, *got, want)
 		}

@@ -275,7 +275,7 @@ func (r *run) runDeferred() error {
 	r.Certifier.Sending(r.entry)
 	err := r.Server.Exchange()
 	if e, ok := err.(*backend.CallError); ok && !isOfTiming(e.PgError) && !pgerr.IsDuplicate(e.PgError) {
-		if footprint.Unlock(r.late); r.follow(r.late, conflict.ManySnapshots, false).Fit == conflict.Overlapped {
+		if footprint.Unlock(r.late); r.follow(r.late, conflict.ManySnapshots, false).Fit != conflict.Fits {
 			return doubted(e.PgError)
 		}
 	}
