@@ -36,7 +36,7 @@ type Analyzer struct {
 
 	mu sync.Mutex
 	// filtered holds, for each table, the columns that readers were seen to filter on.
-	filtered map[conflict.TableID]*atomic.Uint64
+	filtered map[conflict.TableID]*filters
 }
 
 type splitKey struct {
@@ -69,7 +69,7 @@ func New(declarations []stmt.Declaration) *Analyzer {
 		splits:       cache.New[splitKey, []*stmt.Statement](splitCacheBytes),
 		plans:        cache.New[planKey, *Plan](planCacheBytes),
 		trees:        cache.New[string, *pg_query.Node](treeCacheBytes),
-		filtered:     map[conflict.TableID]*atomic.Uint64{},
+		filtered:     map[conflict.TableID]*filters{},
 	}
 }
 
@@ -172,27 +172,32 @@ func (a *Analyzer) build(request planner.Request) (p *Plan) {
 	request.Declarations, request.Parse = a.declarations, a.parseStored
 
 	p = new(Plan)
-	request.Filtered = func(table conflict.TableID) conflict.Columns {
-		p.filtered = a.filteredOn(table)
-		p.builtFor = p.filtered.Load()
-		return conflict.Columns(p.builtFor)
+	request.Filtered = func(table conflict.TableID) (values, tokens conflict.Columns) {
+		f := a.filteredOn(table)
+		seen := filtersSeen{f, f.values.Load(), f.tokens.Load()}
+		p.builtFor = append(p.builtFor, seen)
+		return conflict.Columns(seen.values), conflict.Columns(seen.tokens)
 	}
 	p.result = planner.Plan(request)
 	for _, access := range p.result.Accesses {
-		if columns := access.Rows.Filtered(); access.Mode == template.Read && columns != 0 {
-			a.filteredOn(access.Table).Or(uint64(columns))
+		if tokens, values := access.Rows.Tokenized(); access.Mode == template.Read && tokens|values != 0 {
+			f := a.filteredOn(access.Table)
+			f.values.Or(uint64(values))
+			f.tokens.Or(uint64(tokens))
 		}
 	}
 	if !p.current() { // it learnt from its own reads
+		p.builtFor = nil
 		p.result = planner.Plan(request)
 	}
+	p.settingsSQL = settingsSQL(p.result.Settings)
 	return p
 }
 
 // maxLearntTables keeps dropped tables from piling up.
 const maxLearntTables = 1 << 16
 
-func (a *Analyzer) filteredOn(table conflict.TableID) *atomic.Uint64 {
+func (a *Analyzer) filteredOn(table conflict.TableID) *filters {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	columns := a.filtered[table]
@@ -200,7 +205,7 @@ func (a *Analyzer) filteredOn(table conflict.TableID) *atomic.Uint64 {
 		if len(a.filtered) >= maxLearntTables {
 			clear(a.filtered)
 		}
-		columns = new(atomic.Uint64)
+		columns = new(filters)
 		a.filtered[table] = columns
 	}
 	return columns

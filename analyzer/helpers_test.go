@@ -90,8 +90,12 @@ func (d *database) run(sql string) (f conflict.Footprint) {
 	d.t.Helper()
 	p, s := d.plan(sql)
 	clause, types := p.Returning()
-	result := d.exec(s.Text[:s.End] + clause)
-	outcome := stmt.Outcome{Succeeded: true, Rows: result.CommandTag.RowsAffected()}
+	at, answers := s.End, d.ask(p.Questions(s, func() []stmt.Datum { return nil }, d.cat, stmt.Always))
+	if p.HidesInList() {
+		at = s.ListEnd
+	}
+	result := d.exec(s.Text[:at] + clause + s.Text[at:])
+	outcome := stmt.Outcome{Succeeded: true, Rows: result.CommandTag.RowsAffected(), Answers: answers}
 	for _, row := range result.Rows {
 		for i, field := range row[len(row)-len(types):] {
 			outcome.Returned = append(outcome.Returned, stmt.Datum{Bytes: field, Type: types[i]})
@@ -99,6 +103,29 @@ func (d *database) run(sql string) (f conflict.Footprint) {
 	}
 	p.Footprint(&f, s, nil, outcome)
 	return f
+}
+
+func (d *database) ask(q stmt.Questions) *stmt.Answers {
+	answers := &stmt.Answers{Joins: make([]stmt.Keys, len(q.Joins))}
+	if q.Settings != "" {
+		answers.Settings = d.exec(q.Settings).Rows[0]
+	}
+	for i, join := range q.Joins {
+		var (
+			values  [][]byte
+			types   []uint32
+			formats []int16
+		)
+		for _, arg := range join.Args {
+			values, types, formats = append(values, arg.Bytes), append(types, arg.Type), append(formats, map[bool]int16{true: 1}[arg.Binary])
+		}
+		result := d.pg.ExecParams(context.Background(), join.SQL, values, types, formats, nil).Read()
+		if result.Err != nil {
+			d.t.Fatal(result.Err)
+		}
+		answers.Joins[i] = stmt.Keys{Keys: slices.Concat(result.Rows...), Complete: join.SQL != ""}
+	}
+	return answers
 }
 
 // render writes a footprint as "read t(a,b) a=1 b=[2,5) | a=3; write ...", sorted.
@@ -137,6 +164,10 @@ func (d *database) renderAccess(a conflict.Access, write bool) string {
 		var bounds []string
 		for _, bound := range box {
 			c := r.ColumnByNumber(bound.Column)
+			if pgvalue.IsTokenColumn(bound.Column) {
+				bounds = append(bounds, renderTokens(r, bound))
+				continue
+			}
 			var spans []string
 			for _, s := range bound.Spans {
 				spans = append(spans, d.renderSpan(c, s))
@@ -146,6 +177,18 @@ func (d *database) renderAccess(a conflict.Access, write bool) string {
 		boxes = append(boxes, strings.Join(bounds, " "))
 	}
 	return strings.TrimSpace(fmt.Sprintf("%s(%s) %s", r.Name, strings.Join(columns, ","), strings.Join(boxes, " | ")))
+}
+
+func renderTokens(r *catalog.Relation, bound conflict.Bound) string {
+	var tokens []string
+	for _, s := range bound.Spans {
+		token := strings.Trim(fmt.Sprintf("%q", strings.TrimPrefix(string(s.Lo), string(conflict.Least))), `"`)
+		if !s.IsPoint() {
+			token += "..."
+		}
+		tokens = append(tokens, token)
+	}
+	return r.ColumnByNumber(bound.Column-pgvalue.TokenColumn(0)).Name + "~" + strings.Join(tokens, ",")
 }
 
 func (d *database) renderSpan(c *catalog.Column, s conflict.Span) string {

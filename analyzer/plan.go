@@ -10,18 +10,35 @@ import (
 	"github.com/unskew/unskew/internal/stmt"
 )
 
-// Plan is a footprint that waits for its values. It is immutable, and shared by
+// Plan is a footprint that waits for its values. It is safe for concurrent use, and shared by
 // the statements that differ only in those.
 type Plan struct {
 	result *planner.Result
 	// basis is nil for a plan that was made without a catalog.
 	basis *catalog.Basis
-	// filtered, if not nil, held builtFor when the hidden RETURNING was chosen.
-	filtered *atomic.Uint64
-	builtFor uint64
+	// builtFor is what readers had been seen to filter on when its writes were planned.
+	builtFor    []filtersSeen
+	settingsSQL string
+	// asks counts down the executions that are to ask the server, and tried counts the first.
+	asks, tried atomic.Int32
 }
 
-func (p *Plan) current() bool { return p.filtered == nil || p.filtered.Load() == p.builtFor }
+// filters are the columns of a table that readers bound, by value or by token.
+type filters struct{ values, tokens atomic.Uint64 }
+
+type filtersSeen struct {
+	of             *filters
+	values, tokens uint64
+}
+
+func (p *Plan) current() bool {
+	for _, seen := range p.builtFor {
+		if seen.of.values.Load() != seen.values || seen.of.tokens.Load() != seen.tokens {
+			return false
+		}
+	}
+	return true
+}
 
 // suits reports whether s has the literals that shaped p.
 func (p *Plan) suits(s *stmt.Statement) bool {
@@ -41,6 +58,9 @@ func (p *Plan) Traits() stmt.Traits { return p.result.Traits }
 func (p *Plan) Returning() (clause string, types []uint32) {
 	return p.result.Returning, p.result.ReturningTypes
 }
+
+// HidesInList reports whether that text goes at Statement.ListEnd instead.
+func (p *Plan) HidesInList() bool { return p != nil && p.result.InList }
 
 // Footprint appends the accesses of one execution of s to dst. The zero Outcome
 // gives all that the statement may touch. It keeps no argument's memory.

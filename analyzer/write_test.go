@@ -126,7 +126,7 @@ func TestConstraintsAreProbes(t *testing.T) {
 		UPDATE pair SET lo = 1 WHERE id = 1
 			read pair(id,lo,hi) id=1; write pair(lo,twice) id=1
 		INSERT INTO login VALUES ('X')
-			write login(*) name=X; probe login(name)
+			write login(*) name=X name~x; probe login(name) name~x
 		INSERT INTO booking VALUES (1, '[1,2)')
 			write booking(*) room=1; probe booking(room,during) room=1
 		TRUNCATE parent CASCADE

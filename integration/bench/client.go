@@ -1,11 +1,14 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"errors"
+	"math/rand/v2"
 	"os"
 	"runtime/pprof"
+	"strings"
 	"sync"
 	"time"
 
@@ -62,6 +65,9 @@ var (
 var connect = remote.Register("connect", func(ctx context.Context, j job) (_ remote.None, err error) {
 	for i := 0; i < len(j.Contender.Params); i += 2 {
 		j.DSN = pgserver.WithParam(j.DSN, j.Contender.Params[i], j.Contender.Params[i+1])
+	}
+	if j.Contender.Isolation != sql.LevelDefault { // for statements outside a transaction
+		j.DSN = pgserver.WithParam(j.DSN, "default_transaction_isolation", strings.ToLower(j.Contender.Isolation.String()))
 	}
 	if ownDB, err = sql.Open(j.Contender.Driver, j.DSN); err != nil {
 		return remote.None{}, err
@@ -121,7 +127,16 @@ func runClient(generator *workload.Generator, counted window) (t tally, _ error)
 	if c.FirstDelay > 0 {
 		options = append(options, retry.WithDelays(c.FirstDelay, c.MaxDelay))
 	}
-	run := workload.Retried(ownDB, &sql.TxOptions{Isolation: c.Isolation}, options...)
+	retried := workload.Retried(ownDB, &sql.TxOptions{Isolation: c.Isolation}, options...)
+	run := func(ctx context.Context, txn workload.Txn) error {
+		switch {
+		case generator.Lone:
+			return runLone(ctx, txn, c)
+		case c.Ceiling:
+			return runAtCeiling(ctx, txn, generator.Keys)
+		}
+		return retried(ctx, txn)
+	}
 	for start := time.Now(); start.Before(counted.To); start = time.Now() {
 		txn, runs := generator.Next(), 0
 		err := run(context.Background(), func(ctx context.Context, q workload.Querier) error {
@@ -147,4 +162,14 @@ func runClient(generator *workload.Generator, counted window) (t tally, _ error)
 		}
 	}
 	return t, nil
+}
+
+// runLone runs one statement with no BEGIN, under the contender's retry policy.
+func runLone(ctx context.Context, txn workload.Txn, c contender) error {
+	for delay := cmp.Or(c.FirstDelay, policies[0][0]); ; delay = min(2*delay, cmp.Or(c.MaxDelay, policies[0][1])) {
+		if err := txn(ctx, workload.SQL{Target: ownDB}); !retry.IsRetryable(err) {
+			return err
+		}
+		time.Sleep(delay/2 + rand.N(delay))
+	}
 }

@@ -8,13 +8,15 @@ import (
 	"time"
 )
 
-// contender is one way to run a workload. All go through database/sql and retry.Tx.
+// contender is one way to run a workload. All go through database/sql.
 type contender struct {
 	Name      string
 	Driver    string
 	Params    []string // DSN parameters, as key, value
 	Isolation sql.IsolationLevel
 	ForUpdate bool
+	// Ceiling marks the hand-written client, which uses neither unskew nor retry.Tx.
+	Ceiling bool
 	// FirstDelay and MaxDelay are its retry policy. Zero means retry's default.
 	FirstDelay, MaxDelay time.Duration
 }
@@ -30,6 +32,7 @@ var contenders = []contender{
 	{Name: "repeatable-read", Driver: "pgx", Isolation: sql.LevelRepeatableRead},
 	{Name: baseline, Driver: "pgx", Isolation: sql.LevelSerializable},
 	{Name: "for-update", Driver: "pgx", Isolation: sql.LevelReadCommitted, ForUpdate: true},
+	{Name: "ceiling", Driver: "pgx", Ceiling: true},
 	unskew("process", "process"),
 	unskew("auto", "auto"),
 	unskew("cluster", "cluster"),
@@ -68,7 +71,7 @@ func chooseContenders(list string, procs int) (chosen []contender, err error) {
 	var names []string
 	for _, c := range contenders {
 		names = append(names, c.Name)
-		alone := strings.HasPrefix(c.Name, "process")
+		alone := strings.HasPrefix(c.Name, "process") || c.Ceiling
 		if list == "" && !strings.HasSuffix(c.Name, "-unqueued") && (procs == 1 || !alone) {
 			chosen = append(chosen, c)
 		}

@@ -146,9 +146,16 @@ func (c *Conn) AddMessages(command int, messages []byte) {
 	c.bytes, c.requests = append(c.bytes, messages...), append(c.requests, Request{Command: command})
 }
 
-// AddCall adds a statement of the caller's. If clause is not empty, it is
-// spliced in as a hidden RETURNING of columns with the given types.
-func (c *Conn) AddCall(command int, call *Call, clause string, types []uint32) {
+// Clause is text that adds hidden columns of the given types, to be spliced in at a byte.
+type Clause struct {
+	Text  string
+	At    int
+	Types []uint32
+}
+
+// AddCall adds a statement of the caller's, with hidden columns unless the Clause is empty.
+func (c *Conn) AddCall(command int, call *Call, hidden Clause) {
+	clause, types := hidden.Text, hidden.Types
 	// A pooler loses count if the server skips a simple query.
 	if call.Simple && call.Statement.ProtocolMatters && !call.Statement.CopiesIn && clause == "" && !c.Pooled {
 		c.addQuery(command, call.Statement.Text)
@@ -162,7 +169,7 @@ func (c *Conn) AddCall(command int, call *Call, clause string, types []uint32) {
 		}
 		r.HiddenBinary = len(results) > len(wire.AllBinary) || results.Binary(0)
 	}
-	spliced := func() string { return text[:call.Statement.End] + clause + text[call.Statement.End:] }
+	spliced := func() string { return text[:hidden.At] + clause + text[hidden.At:] }
 	switch source := call.Source; {
 	case !call.RunsByName() || clause != "" && !c.own.named:
 		if clause != "" {

@@ -256,7 +256,8 @@ type Policy struct {
 	Name   string
 	Events Events
 	// Roles holds 0 for PUBLIC.
-	Roles []uint32
+	Roles       []uint32
+	Restrictive bool
 	// Using and WithCheck are expressions, or "".
 	Using, WithCheck string
 }

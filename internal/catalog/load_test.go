@@ -139,7 +139,7 @@ func TestViewsTriggersRulesAndPolicies(t *testing.T) {
 	contains(t, rule.Definition, "TO public.t DO INSTEAD NOTHING")
 	policy := table.Policies[0]
 	contains(t, policy.WithCheck, "FROM public.part")
-	equal(t, "policy", *policy, Policy{Name: "mine", Events: OnUpdate, Roles: []uint32{0}, Using: "(a = 1)", WithCheck: policy.WithCheck})
+	equal(t, "policy", *policy, Policy{Name: "mine", Events: OnUpdate, Roles: []uint32{0}, Restrictive: true, Using: "(a = 1)", WithCheck: policy.WithCheck})
 }
 
 func TestFunctionsOperatorsCastsAndTypes(t *testing.T) {

@@ -175,10 +175,10 @@ FROM pg_rewrite WHERE ev_class = ANY ($1::oid[]) ORDER BY rulename`, func(rel *R
 }
 
 func (l familyLoader) policiesQuery() query {
-	return l.perRelation(`SELECT polrelid, oid, polname, polcmd, polroles, polqual IS NOT NULL, polwithcheck IS NOT NULL
+	return l.perRelation(`SELECT polrelid, oid, polname, polcmd, polroles, NOT polpermissive, polqual IS NOT NULL, polwithcheck IS NOT NULL
 FROM pg_policy WHERE polrelid = ANY ($1::oid[]) ORDER BY polname`, func(rel *Relation, r *row) {
 		oid := r.oid()
-		p := &Policy{Name: r.text(), Events: policyEvents[r.text()], Roles: r.oids()}
+		p := &Policy{Name: r.text(), Events: policyEvents[r.text()], Roles: r.oids(), Restrictive: r.flag()}
 		if r.flag() {
 			l.want(policyUsing, oid, rel.OID, into(&p.Using))
 		}

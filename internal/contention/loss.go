@@ -57,6 +57,10 @@ func (s *Scheduler) study(setback *txn.Setback, inHand bool) (l Loss) {
 	for earlier := range s.log.Recent {
 		s.planner.PlanLate(ctx, earlier)
 		s.addIntent(f, earlier)
+		earlier.Plan.NoteConflict()
+	}
+	if c.Plan != nil {
+		c.Plan.NoteConflict()
 	}
 	reads, writes := len(f.Reads), len(f.Writes)
 	if inHand && c.Plan != nil {

@@ -23,6 +23,9 @@ type Planner struct {
 	// Label, if set, returns what explanations are to know of a statement.
 	Label func(c *replay.Command, args []stmt.Datum) string
 
+	// Audits is set if footprints are to be as narrow as can be, whatever that costs.
+	Audits bool
+
 	analyzer *analyzer.Analyzer
 	watcher  *schema.Watcher
 	server   *backend.Conn
@@ -138,6 +141,7 @@ func (p *Planner) PlanLate(ctx context.Context, c *replay.Command) {
 }
 
 func (p *Planner) planUnder(c *replay.Command, cat *catalog.Snapshot) {
+	c.Answers = nil
 	c.Plan, c.Basis, c.Unplanned = p.plan(c.Statement, c.Executes, cat, p.scope), nil, false
 	c.Traits = TraitsOfKind(c.Statement) | c.Plan.Traits()
 	switch {
@@ -239,6 +243,7 @@ func (p *Planner) RelayedTraits(statement *stmt.Statement) (traits stmt.Traits, 
 // AddFootprint adds to dst what one execution of c may have touched.
 func (p *Planner) AddFootprint(dst *conflict.Footprint, c *replay.Command, outcome stmt.Outcome) {
 	p.args = c.Args.AppendTo(p.args, c.Types)
+	outcome.Answers = c.Answers
 	reads, writes, probes := len(dst.Reads), len(dst.Writes), len(dst.Probes)
 	c.Plan.Footprint(dst, c.Statement, p.args, outcome)
 	if p.Label != nil {

@@ -44,10 +44,12 @@ type Command struct {
 	Backslashes bool // as Statement was read
 
 	// Of the latest run.
-	Executes *stmt.Statement // the PREPARE behind an EXECUTE
-	Basis    *catalog.Basis  // nil unless it was planned under a current catalog
-	Plan     *analyzer.Plan
-	Traits   stmt.Traits
+	Executes  *stmt.Statement // the PREPARE behind an EXECUTE
+	Basis     *catalog.Basis  // nil unless it was planned under a current catalog
+	Plan      *analyzer.Plan
+	Traits    stmt.Traits
+	Questions stmt.Questions
+	Answers   *stmt.Answers
 	// Unplanned is set if its mode did not wait for the catalog, so that Traits are a guess.
 	Unplanned bool
 	Sent      bool
@@ -150,7 +152,7 @@ func (l *Log) DropUnseen() {
 // All have been answered. An open transaction's are kept while they and their
 // messages fit in limit bytes.
 func (l *Log) Trim(open bool, messageBytes, limit int) bool {
-	const commandSize = 200
+	const commandSize = 256
 	if open {
 		// Statements keep their own copy of the text in the messages.
 		if 2*messageBytes+commandSize*len(l.Commands) <= limit {

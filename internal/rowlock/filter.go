@@ -28,6 +28,7 @@ type filter struct {
 
 func (f *filter) region(region conflict.Region) string {
 	var boxes []string
+	mark := len(f.args)
 	for _, box := range region {
 		var bounds []string
 		for _, bound := range box {
@@ -36,7 +37,7 @@ func (f *filter) region(region conflict.Region) string {
 			}
 		}
 		if bounds == nil {
-			f.args = nil
+			f.args = f.args[:mark]
 			return everyRow
 		}
 		boxes = append(boxes, join(bounds, " AND "))

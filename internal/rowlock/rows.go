@@ -1,8 +1,11 @@
 package rowlock
 
 import (
+	"slices"
+
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
+	"github.com/unskew/unskew/internal/pgvalue"
 	"github.com/unskew/unskew/internal/stmt"
 )
 
@@ -41,7 +44,7 @@ func countKeys(region conflict.Region) (keys int) {
 		for _, bound := range box {
 			inBox *= len(box.Points(bound.Column))
 		}
-		if inBox <= 0 {
+		if inBox <= 0 || slices.ContainsFunc(box, func(b conflict.Bound) bool { return pgvalue.IsTokenColumn(b.Column) }) {
 			return 0
 		}
 		keys += inBox

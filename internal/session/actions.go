@@ -123,7 +123,7 @@ func (s *Session) addBegin(first *replay.Command) (err error) {
 // snapshot at any level.
 func (s *Session) needsNoBlock(c *replay.Command) bool {
 	const plain = stmt.Touches | stmt.Expands | stmt.Anchored
-	return s.canLean(c) && c.Traits&^plain == 0 && c.Basis != nil && !s.tx.Explicit && s.tx.Snapshot != txn.Moving &&
+	return s.canLean(c) && c.Traits&^plain == 0 && c.Basis != nil && !narrowsLater(c) && !s.tx.Explicit && s.tx.Snapshot != txn.Moving &&
 		s.log.Alone() && !s.log.Replaying() && s.server.IsEmpty() && s.tx.Modes.SQL() == ""
 }
 

@@ -87,6 +87,7 @@ func (s *Session) join(e *engine.Engine) {
 	db, config := e.Open(s.server.Info), &e.Config
 	s.engine, s.db, s.log.Enabled = e, db, config.Replay
 	s.planner = planning.New(e.Analyzer, db.Schema, s.server, &s.tx)
+	s.planner.Audits = config.Observe
 	if config.CallSites || config.ExplainValues {
 		s.planner.Label = (&explain.Labeler{Values: config.ExplainValues}).Label
 	}

@@ -50,6 +50,7 @@ func (s *Session) send(c *replay.Command) error {
 	if s.run.isDoomed() {
 		return txn.ErrModeChanged
 	}
+	s.planner.Prepare(c)
 	if err := s.judge.CheckDuplicate(c); err != nil {
 		return err
 	}
@@ -69,6 +70,7 @@ func (s *Session) send(c *replay.Command) error {
 			return err
 		}
 		traits, last = traits|s.log.Commands[i].Traits, i
+		whole = whole && !narrowsLater(&s.log.Commands[i])
 	}
 	if s.log.Commands[last].Statement.CopiesIn {
 		return s.sendBatch(wire.Flush)
@@ -83,7 +85,7 @@ func (s *Session) send(c *replay.Command) error {
 
 // plan gives c its plan and traits.
 func (s *Session) plan(c *replay.Command) error {
-	c.Plan, c.Basis, c.Traits = nil, nil, planning.TraitsOfKind(c.Statement)
+	c.Plan, c.Basis, c.Answers, c.Traits = nil, nil, nil, planning.TraitsOfKind(c.Statement)
 	switch kind := c.Statement.Kind; {
 	case kind == stmt.Execute:
 		p, err := s.lookUp(c.Statement.Name)
@@ -122,23 +124,19 @@ func (s *Session) follower(i int) int {
 	if c.Op != replay.Execute || !s.resolveKnown(c) || c.Statement.Kind != stmt.Query || !s.planner.PlanAtOnce(c) || c.Traits.Has(stmt.Unrepeatable) {
 		return -1
 	}
+	s.planner.Prepare(c)
 	s.scheduler.IsLate(c, false)
 	return i
 }
 
 func (s *Session) addStatement(i int) error {
 	c := &s.log.Commands[i]
-	var (
-		clause string
-		types  []uint32
-	)
+	var hidden backend.Clause
 	if s.tx.Footprints != txn.Ignored && c.Plan != nil {
 		if s.planner.NoteSent(c); len(c.Plan.Widened()) > 0 && !c.Ran {
 			s.engine.Recorder.Widened(c.Statement.Shape, c.Plan.Widened()[0])
 		}
-		if !s.current.noReturning {
-			clause, types = c.Plan.Returning()
-		}
+		hidden = s.hiddenColumns(c)
 	}
 	if s.tx.HasSnapshot() {
 		if err := s.run.mode.BeforeStatement(s.forMode(c)); err != nil {
@@ -147,14 +145,36 @@ func (s *Session) addStatement(i int) error {
 	}
 	s.fenceStatement(c)
 	s.prepareUndo(i)
-	s.server.AddCall(i, &c.Call, clause, types)
+	if s.planner.AddQuestions(c); c.Answers != nil && c.Questions.Joins != nil {
+		c.Traits |= stmt.Asked
+	}
+	s.server.AddCall(i, &c.Call, hidden)
 	return s.scheduler.NoteLocks(c)
+}
+
+func (s *Session) hiddenColumns(c *replay.Command) (hidden backend.Clause) {
+	inList := c.Plan.HidesInList()
+	// In mid-statement, they would shift the position of a syntax error.
+	if s.current.noReturning || !c.Questions.Hidden || inList && c.Source == nil && !s.engine.Config.Observe {
+		return hidden
+	}
+	if hidden.At = c.Statement.End; inList {
+		hidden.At = c.Statement.ListEnd
+	}
+	hidden.Text, hidden.Types = c.Plan.Returning()
+	return hidden
+}
+
+// narrowsLater reports whether c's footprint is worth waiting for its answer.
+func narrowsLater(c *replay.Command) bool {
+	q := &c.Questions
+	return q.Settings != "" || q.Joins != nil || q.Hidden && c.Plan.HidesInList()
 }
 
 // sendBare sends a statement that reads and writes no rows, in no transaction.
 func (s *Session) sendBare(c *replay.Command) error {
 	s.fenceStatement(c)
-	s.server.AddCall(s.log.Next, &c.Call, "", nil)
+	s.server.AddCall(s.log.Next, &c.Call, backend.Clause{})
 	if err := s.scheduler.NoteLocks(c); err != nil {
 		return err
 	}

@@ -119,6 +119,8 @@ type Statement struct {
 	Offset int
 	// End is the byte in Text after its last token: where a clause is spliced in.
 	End int
+	// ListEnd is where the outermost select list seems to end, or 0.
+	ListEnd int
 
 	// Shape is Text without comments, and with placeholders for its literals.
 	// It holds none of the caller's values, so it can be shown. Statements that
@@ -262,6 +264,8 @@ const (
 	Resumes
 	// DefersChecks marks a constraint that may be checked as late as COMMIT.
 	DefersChecks
+	// Asked marks an execution whose footprint rests on an earlier query.
+	Asked
 	// Anchored marks what would change if the server's transaction began anew, such as now().
 	Anchored
 )
@@ -284,6 +288,8 @@ type Outcome struct {
 	// Returned holds the hidden RETURNING fields of every row, row after row. It
 	// is nil if they were not asked for or there were too many rows.
 	Returned []Datum
+	// Answers is nil unless the server was asked something first.
+	Answers *Answers
 	// Rechecked is set if it ran at READ COMMITTED, and asks which reads were under locks.
 	Rechecked bool
 }

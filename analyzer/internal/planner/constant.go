@@ -234,6 +234,11 @@ func (p *planner) castWith(t term, name *pg_query.TypeName, modifiers []*node) t
 	if p.namesObjects(target.OID) && (!p.frame.stored || t.value == nil) {
 		p.readDefinitions(template.Probe)
 	}
+	if !array && len(modifiers) == 0 {
+		if out, ok := p.castTokens(t, target); ok {
+			return out
+		}
+	}
 	if !catalog.IsBuiltin(target.OID) && target.Kind != catalog.Enum ||
 		p.isRecast(target.OID, catalog.Explicit) || array && p.isRecast(target.ArrayType, catalog.Explicit) {
 		return term{}

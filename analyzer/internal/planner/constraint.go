@@ -42,7 +42,7 @@ func (p *planner) notNull(c *catalog.Column, as conflict.Column, rows *template.
 // probeIndexes records the checks of unique and exclusion constraints.
 func (p *planner) probeIndexes(c *change) {
 	rows := c.newRows()
-	if c.speculative {
+	if c.speculative && !c.returnsAll {
 		rows = c.after
 	}
 	seen := map[string]bool{}
@@ -61,6 +61,9 @@ func (p *planner) probeIndexes(c *change) {
 			for _, part := range index.Keys {
 				if column := member.Column(part.Column); column != nil && comparesPlainly(part) {
 					key, keyColumns = append(key, column.Number), append(keyColumns, column)
+				}
+				if token := p.keyToken(member, part); token != 0 {
+					key = append(key, token)
 				}
 			}
 			id := fmt.Sprint(key, columns, index.NullsNotDistinct)

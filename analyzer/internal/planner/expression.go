@@ -28,6 +28,8 @@ type term struct {
 	cycles   bool
 	// claimed is set for a column of a row that SKIP LOCKED has returned, or an array of those.
 	claimed *origin
+	tokens  *tokened
+	spelt   spelt
 }
 
 func (t term) sameType(u term) bool { return t.variable != nil && u.variable != nil && t.typ == u.typ }
@@ -83,13 +85,16 @@ func (p *planner) expression(l *level, n *node) term {
 		if x := e.AExpr; x.GetKind() == pg_query.A_Expr_Kind_AEXPR_OP && x.GetLexpr() == nil {
 			return p.prefix(names(x.GetName()), p.expression(l, x.GetRexpr()))
 		}
-		p.operation(l, e.AExpr, true)
+		_, value := p.operation(l, e.AExpr, true)
+		return value
 	case *pg_query.Node_SubLink:
 		_, value := p.sublink(l, e.SubLink)
 		return value
 	case *pg_query.Node_SqlvalueFunction:
 		if e.SqlvalueFunction.GetOp() < pg_query.SQLValueFunctionOp_SVFOP_CURRENT_ROLE {
 			p.result.Traits |= stmt.Anchored
+		} else if isCurrentUser(e.SqlvalueFunction) {
+			return p.setting("")
 		}
 	case *pg_query.Node_CaseExpr:
 		if e.CaseExpr.GetArg() != nil {

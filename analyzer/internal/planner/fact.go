@@ -29,6 +29,12 @@ type scan struct {
 	// shared are the columns that subqueries use, which are deeper than it.
 	shared conflict.Columns
 	depth  int
+	// onSnapshot is set if it is a part of the statement's own query.
+	onSnapshot bool
+	// isSource is set if the server is asked for keys from it.
+	isSource bool
+	// joined and last bound its read further, once the server has answered.
+	joined, last *template.Cond
 }
 
 // variable is a value of a type that can be bounded: a scan's column, or with a
@@ -37,6 +43,8 @@ type variable struct {
 	typ    pgvalue.Type
 	scan   *scan
 	column conflict.Column
+	// from, if not nil, has had its value, unless that is NULL.
+	from *variable
 	// among, if not nil, is an array that holds it unless it is NULL.
 	among *template.Value
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
+	"github.com/unskew/unskew/internal/pgvalue"
 	"github.com/unskew/unskew/internal/stmt"
 )
 
@@ -120,6 +121,10 @@ func (p *planner) read(r *catalog.Relation) source {
 	if !r.System && r.Kind != catalog.Sequence {
 		p.scans, p.open = append(p.scans, s), append(p.open, s)
 		s.columns |= p.policies(r)
+		s.onSnapshot = !p.hidden && !p.frame.routine && p.caller.own
+		if visible := p.visibleRows(r, it); visible != nil {
+			s.facts = append(s.facts, visible)
+		}
 	}
 	out := sourceOf(it)
 	out.through, out.base = []*catalog.Relation{r}, s
@@ -138,6 +143,9 @@ func (p *planner) newScan(r *catalog.Relation) (*scan, *item) {
 		if t := p.typeOf(c); t.Bounded() && !r.System {
 			v := &variable{typ: t, scan: s, column: c.Number}
 			s.variables[c.Number], it.columns[i].term = v, term{variable: v, typ: t}
+		}
+		if z := p.tokenizerOf(c); z.Kind != 0 && !r.System {
+			it.columns[i].term.tokens = &tokened{column: &variable{scan: s, column: pgvalue.TokenColumn(c.Number)}, Tokenizer: z}
 		}
 	}
 	return s, it
@@ -222,9 +230,9 @@ func (p *planner) join(l *level, j *pg_query.JoinExpr) source {
 // there still matters: without it, a row of nulls would appear.
 func (s source) nullable() source {
 	renamed := map[*variable]*variable{}
-	out := source{item: s.renewed(renamed)}
+	out := source{item: s.derived(renamed)}
 	for _, it := range s.tables {
-		out.tables = append(out.tables, it.renewed(renamed))
+		out.tables = append(out.tables, it.derived(renamed))
 	}
 	return out
 }

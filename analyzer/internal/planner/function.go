@@ -47,7 +47,7 @@ func (p *planner) call(l *level, call *pg_query.FuncCall) term {
 	var c callee
 	switch {
 	case builtin && name == "set_config" && len(arguments) == 3 && p.keepsScope(arguments[0]):
-		p.result.Traits |= stmt.LocalEffects
+		p.result.Traits, p.changesSettings = p.result.Traits|stmt.LocalEffects, true
 		p.effects++
 	case name == "lo_open" && len(terms) == 2:
 		p.openLargeObject(terms[1])
@@ -59,6 +59,14 @@ func (p *planner) call(l *level, call *pg_query.FuncCall) term {
 	}
 	if builtin && name == "unnest" && l != nil {
 		return p.unnest(l, call, terms)
+	}
+	switch {
+	case builtin && name == "current_setting":
+		return p.currentSetting(arguments)
+	case builtin && call.GetOver() == nil && !c.aggregate && !c.random:
+		return folded(name, terms)
+	case len(arguments) == 0 && call.GetOver() == nil && !c.aggregate && !c.random:
+		return p.settingBehind(schema, name)
 	}
 	if call.GetOver() != nil {
 		p.window(l, call.GetOver())
@@ -237,6 +245,8 @@ func (p *planner) routineFrame(f *catalog.Function) *frame {
 // run records what f does once it is called.
 func (p *planner) run(f *catalog.Function, body *routine.Body, inner *frame) {
 	p.result.Traits |= stmt.Expands
+	p.changesSettings = p.changesSettings || len(p.Declarations.of(f)) > 0 ||
+		slices.ContainsFunc(f.Settings, func(s string) bool { return !strings.HasPrefix(s, "search_path=") })
 	compiled := f.Language == "c" || f.Language == "internal"
 	switch declared := p.Declarations.of(f); {
 	case len(declared) > 0:

@@ -28,6 +28,7 @@ func (p *planner) insert(outer *level, in *pg_query.InsertStmt, counted bool) *i
 	if c.speculative = onConflict != nil; c.speculative {
 		p.result.Traits |= stmt.Speculates
 		c.stepsRound, c.isOneRow = !updates, len(in.GetSelectStmt().GetSelectStmt().GetValuesLists()) == 1
+		c.returnsAll = updates && p.keepsKeys(t, onConflict)
 		c.arbiters = p.arbiters(t, onConflict.GetInfer())
 	}
 	c.ask = p.asking(t, len(in.GetReturningList()) > 0)
@@ -81,7 +82,7 @@ func (p *planner) insertedRows(l *level, t *target, listed []string, q *pg_query
 	direct = len(q.GetSortClause())+len(q.GetDistinctClause())+len(q.GetGroupClause()) == 0
 	row := make([]term, len(s.columns))
 	for i, c := range s.columns {
-		if direct || c.term.value == nil {
+		if direct || c.term.value == nil && c.term.spelt.kind == 0 {
 			row[i] = c.term
 		}
 	}
@@ -128,7 +129,7 @@ func (p *planner) insertion(t *target, listed []string, rows [][]term, facts *fa
 		place, given := places[column]
 		if !given || overridden && column.Identity != "" {
 			value := p.defaultOf(t, column)
-			omitted, c.newness[column.Number] = append(omitted, p.assigned(column, value)), p.newnessOf(t, column, value)
+			omitted, c.newness[column.Number] = append(omitted, p.assigned(column, value), p.assignedTokens(t.table, column, value)), p.newnessOf(t, column, value)
 			continue
 		}
 		least := random
@@ -138,7 +139,7 @@ func (p *planner) insertion(t *target, listed []string, rows [][]term, facts *fa
 				value = row[place]
 			}
 			least = min(least, p.newnessOf(t, column, value))
-			cells[i] = append(cells[i], p.assigned(column, value))
+			cells[i] = append(cells[i], p.assigned(column, value), p.assignedTokens(t.table, column, value))
 			if v := proposed.variables[column.Number]; v != nil && value.variable != nil && holds(v.typ, value.typ) {
 				links[i] = append(links[i], same(v, value.variable))
 			}
@@ -162,6 +163,34 @@ func holds(column, value pgvalue.Type) bool {
 	return integers || keepsValue(value.OID, column.OID) && (column.Typmod == pgvalue.NoTypmod || column.Typmod == value.Typmod)
 }
 
+// keepsKeys reports whether ON CONFLICT DO UPDATE returns every row that it meets, with the keys that it had.
+func (p *planner) keepsKeys(t *target, clause *pg_query.OnConflictClause) bool {
+	if !t.isDirect() || clause.GetWhereClause() != nil {
+		return false
+	}
+	members := append(t.table.Descendants(), t.table)
+	altered := p.generatedColumns(t.table)
+	for _, n := range clause.GetTargetList() {
+		if c := p.stored(t, n.GetResTarget().GetName()); c != nil {
+			altered |= c.Number.Set()
+		}
+	}
+	return !(&change{members: members}).firesBefore(catalog.OnUpdate) && !slices.ContainsFunc(members, func(r *catalog.Relation) bool {
+		return slices.ContainsFunc(r.Indexes, func(index *catalog.Index) bool { return index.Unique && p.indexColumns(r, index)&altered != 0 })
+	})
+}
+
+func (p *planner) generatedColumns(table *catalog.Relation) (columns conflict.Columns) {
+	for _, r := range append(table.Descendants(), table) {
+		for _, c := range r.Columns {
+			if c.Generated != "" {
+				columns |= c.Number.Set()
+			}
+		}
+	}
+	return columns
+}
+
 // upsert records ON CONFLICT DO UPDATE, given the insertion that it backs up.
 func (p *planner) upsert(l *level, t *target, clause *pg_query.OnConflictClause, insertion *change) {
 	excluded := p.aliased(t.renewed(map[*variable]*variable{}), "excluded", nil)
@@ -181,6 +210,9 @@ func (p *planner) upsert(l *level, t *target, clause *pg_query.OnConflictClause,
 		return
 	}
 	c.before, c.returned = keyOf(insertion.after, arbiter), insertion.returned
+	if insertion.returnsAll {
+		c.before = both(c.before, c.returned.Without(c.altered|p.generatedColumns(t.table)))
+	}
 	// The row in conflict need not be one that a view shows.
 	t.base.facts = []*fact{{kind: membership, scan: t.base, cond: c.before}}
 	t.base.projected, t.base.rows = 1, c.before

@@ -244,7 +244,7 @@ func (p *planner) assignments(l *level, t *target, list []*node, keeps func(*cat
 		case keeps != nil && keeps(column, value):
 			continue
 		default:
-			values = append(values, p.assigned(column, value))
+			values = append(values, p.assigned(column, value), p.assignedTokens(t.table, column, value))
 		}
 		c.altered |= column.Number.Set()
 	}

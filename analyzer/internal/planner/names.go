@@ -79,7 +79,7 @@ func (it *item) renewed(renamed map[*variable]*variable) *item {
 	out.columns = slices.Clone(it.columns)
 	for i := range out.columns {
 		t := &out.columns[i].term
-		if t.variable == nil {
+		if t.tokens = nil; t.variable == nil {
 			continue
 		}
 		if renamed[t.variable] == nil {

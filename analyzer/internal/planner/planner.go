@@ -27,6 +27,8 @@
 //   - A name is resolved by the search path if it is used at once and by the same
 //     role. Otherwise it must mean one thing in all schemas (underAnyPath).
 //   - A column is read under a lock on the conditions in lock.go.
+//   - Tokens, the keys of joins, settings, the last row of a LIMIT, a routine's arguments
+//     and unnest each bound a read on the conditions in the file of that name.
 package planner
 
 import (
@@ -57,7 +59,7 @@ type Request struct {
 	// Parse returns the tree of one stored statement, or nil. Trees are not changed.
 	Parse func(sql string) *pg_query.Node
 	// Filtered returns the columns of a table that readers filter on.
-	Filtered func(conflict.TableID) conflict.Columns
+	Filtered func(conflict.TableID) (values, tokens conflict.Columns)
 }
 
 // Pin is a literal whose value shaped a Result.
@@ -72,8 +74,10 @@ type Result struct {
 	Traits         stmt.Traits
 	Returning      string
 	ReturningTypes []uint32
-	Widened        []string
-	Pins           []Pin
+	// InList is set if Returning goes at the end of the select list.
+	InList  bool
+	Widened []string
+	Pins    []Pin
 	// Counted is the table whose rows an UPDATE or DELETE counts, or AllTables.
 	Counted conflict.TableID
 }
@@ -136,6 +140,9 @@ type planner struct {
 	// repeatsEffects is set if a recheck may run something with effects for a second time,
 	// and opaqueRecheck if it is not known what one runs.
 	repeatsEffects, opaqueRecheck bool
+	changesSettings               bool
+	// hidden is set while walking what does not run on the statement's snapshot.
+	hidden bool
 	// depth counts the subqueries around what is being walked.
 	depth int
 	// outermost is the SELECT of the statement being walked, if it is one.
@@ -150,8 +157,9 @@ type planner struct {
 	defaults         map[defaultKey]term
 	bodies           map[*catalog.Function]*routine.Body
 	// done maps the hidden work already walked to what it gave.
-	done   map[task]outcome
-	active map[task]bool
+	done      map[task]outcome
+	active    map[task]bool
+	tokenized map[*catalog.Relation]conflict.Columns
 	// types holds the types whose values occur, each with whether a cast names it.
 	types map[uint32]bool
 
@@ -214,6 +222,7 @@ func Plan(request Request) *Result {
 		done:             map[task]outcome{},
 		active:           map[task]bool{},
 		types:            map[uint32]bool{},
+		tokenized:        map[*catalog.Relation]conflict.Columns{},
 	}
 	p.frame = &frame{scope: p.Scope, own: true, parameter: p.argument}
 	p.caller = p.frame
@@ -244,15 +253,17 @@ func (p *planner) finish() Result {
 		return p.result
 	}
 	p.settleParameters()
+	p.askForJoins()
 	for _, s := range p.scans {
 		p.needsRows = s.needsRows
-		a := p.access(template.Read, s.relation, s.columns|conflict.Existence, p.rowsOf(s))
+		a := p.access(template.Read, s.relation, s.columns|conflict.Existence, both(both(p.rowsOf(s), s.joined), s.last))
 		if a.Locked, a.Seal = s.locked&^s.shared, s.seal; s.seal != nil {
 			s.seal.Shared = s.shared
 		}
 	}
 	p.readUndoneRows()
 	p.settleLocks()
+	p.settleSettings()
 	p.result.Accesses = tidy(p.result.Accesses)
 	p.result.Scope = p.Scope
 	return p.result
@@ -271,7 +282,7 @@ func tidy(accesses []template.Access) []template.Access {
 		i := slices.IndexFunc(group, func(b template.Access) bool {
 			// Existence tells an update, which counts for more if it is undone, from other writes.
 			return a.Mode == b.Mode && a.Table == b.Table && a.NeedsRows == b.NeedsRows && (a.Columns^b.Columns)&conflict.Existence == 0 &&
-				a.Manner == b.Manner && a.Locked == b.Locked && a.Seal == b.Seal && a.WholeRows == b.WholeRows
+				a.IfAsked == b.IfAsked && a.Manner == b.Manner && a.Locked == b.Locked && a.Seal == b.Seal && a.WholeRows == b.WholeRows
 		})
 		if i >= 0 {
 			group[i].Columns |= a.Columns
@@ -357,10 +368,10 @@ func (p *planner) once(t task, walk func() conflict.Columns) conflict.Columns {
 		return o.columns
 	}
 	p.done[t] = outcome{columns: conflict.AllColumns, hasEffects: t.kind == "function"}
-	given, effects := p.given, p.effects
-	p.given = nil
+	given, effects, hidden := p.given, p.effects, p.hidden
+	p.given, p.hidden = nil, true
 	p.detached(func() { o.columns = walk() })
-	p.given, o.hasEffects = given, p.effects != effects
+	p.given, o.hasEffects, p.hidden = given, p.effects != effects, hidden
 	p.done[t] = o
 	return o.columns
 }
@@ -381,7 +392,10 @@ func (p *planner) repeat(t task, walk func()) bool {
 	}
 	p.repeats++
 	p.active[t] = true
+	hidden := p.hidden
+	p.hidden = true
 	walk()
+	p.hidden = hidden
 	delete(p.active, t)
 	return true
 }

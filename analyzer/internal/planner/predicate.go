@@ -21,7 +21,8 @@ func (p *planner) predicate(l *level, n *node, want bool) *fact {
 		}
 		return combine(want == (op == pg_query.BoolExprType_AND_EXPR), parts...)
 	case *pg_query.Node_AExpr:
-		return p.operation(l, e.AExpr, want)
+		f, _ := p.operation(l, e.AExpr, want)
+		return f
 	case *pg_query.Node_NullTest:
 		t := p.expression(l, e.NullTest.GetArg())
 		if want == (e.NullTest.GetNulltesttype() == pg_query.NullTestType_IS_NULL) {
@@ -95,15 +96,35 @@ func (p *planner) operands(l *level, n *node) []term {
 	return []term{p.expression(l, n)}
 }
 
-func (p *planner) operation(l *level, e *pg_query.A_Expr, want bool) *fact {
+// operation returns what holds when an operator's result is want, and what is known of that result.
+func (p *planner) operation(l *level, e *pg_query.A_Expr, want bool) (_ *fact, value term) {
 	name, left := names(e.GetName()), p.operands(l, e.GetLexpr())
-	switch kind := e.GetKind(); kind {
+	switch e.GetKind() {
 	case pg_query.A_Expr_Kind_AEXPR_OP:
-		f := p.rowComparison(name, left, p.operands(l, e.GetRexpr()), want)
+		right := p.operands(l, e.GetRexpr())
+		f := p.rowComparison(name, left, right, want)
 		if e.GetLexpr().GetAConst().GetIsnull() || e.GetRexpr().GetAConst().GetIsnull() {
-			return nil // under transform_null_equals, it means IS NULL
+			return nil, value // under transform_null_equals, it means IS NULL
 		}
-		return f
+		if a, b := single(left), single(right); a.tokens != nil || b.tokens != nil {
+			op := p.operator(name, a, b)
+			if value = partOf(op, a); want {
+				f = allOf(f, compareTokens(op, a, b))
+			}
+		}
+		return f, value
+	case pg_query.A_Expr_Kind_AEXPR_NULLIF:
+		if p.operator(name, single(left), p.expression(l, e.GetRexpr())) == "=" {
+			value = p.nullIf(single(left), e.GetRexpr())
+		}
+		return nil, value
+	}
+	return p.construct(l, e, name, left, want), value
+}
+
+// construct is operation for the forms with keywords.
+func (p *planner) construct(l *level, e *pg_query.A_Expr, name []string, left []term, want bool) *fact {
+	switch kind := e.GetKind(); kind {
 	case pg_query.A_Expr_Kind_AEXPR_IN:
 		return p.in(l, name, left, e.GetRexpr().GetList().GetItems(), want)
 	case pg_query.A_Expr_Kind_AEXPR_OP_ANY, pg_query.A_Expr_Kind_AEXPR_OP_ALL:
@@ -121,8 +142,7 @@ func (p *planner) operation(l *level, e *pg_query.A_Expr, want bool) *fact {
 			b.infer(a.typ, false)
 			return a.is(template.NotDistinct, b.value)
 		}
-	case pg_query.A_Expr_Kind_AEXPR_NULLIF, pg_query.A_Expr_Kind_AEXPR_LIKE,
-		pg_query.A_Expr_Kind_AEXPR_ILIKE, pg_query.A_Expr_Kind_AEXPR_SIMILAR:
+	case pg_query.A_Expr_Kind_AEXPR_LIKE, pg_query.A_Expr_Kind_AEXPR_ILIKE, pg_query.A_Expr_Kind_AEXPR_SIMILAR:
 		p.operator(name, single(left), p.expression(l, e.GetRexpr()))
 	default:
 		p.widen(unknownSyntax)
@@ -241,7 +261,7 @@ func (p *planner) quantified(name []string, subject, array term, isAny, want boo
 		op, isAny = opposites[op], !isAny
 	}
 	if array.value == nil && op == "=" && isAny {
-		return claims(subject, array)
+		return allOf(claims(subject, array), hasElement(array, subject))
 	} else if array.value == nil {
 		return nil
 	}
@@ -287,7 +307,10 @@ func (p *planner) sublink(l *level, link *pg_query.SubLink) (_ *fact, value term
 	p.useAll(s.item)
 	if tested == nil {
 		if len(s.columns) == 1 && !s.ragged {
-			value.claimed = s.columns[0].term.claimed
+			column := s.columns[0].term
+			if value.claimed = column.claimed; column.variable != nil && kind == pg_query.SubLinkType_EXPR_SUBLINK {
+				value.variable, value.typ = &variable{typ: column.variable.typ, from: column.variable}, column.typ
+			}
 		}
 		return nil, value
 	}

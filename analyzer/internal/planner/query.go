@@ -18,8 +18,8 @@ func (p *planner) subquery(outer *level, n *node) source {
 	}
 	s := p.query(outer, n.GetSelectStmt())
 	for i := range s.columns {
-		if s.columns[i].term.variable == nil {
-			s.columns[i].term = term{}
+		if t := &s.columns[i].term; t.variable == nil {
+			*t = term{tokens: t.tokens}
 		}
 	}
 	return s
@@ -47,13 +47,16 @@ func (p *planner) query(outer *level, q *pg_query.SelectStmt) source {
 		l.add(sourceOf(out.item))
 		p.detached(func() { p.keys(l, out.item, q.GetSortClause()) })
 	}
-	p.expression(l, q.GetLimitCount())
+	limit := p.expression(l, q.GetLimitCount())
 	p.expression(l, q.GetLimitOffset())
+	if p.effects == effects && q.GetLarg() == nil {
+		p.endAtLastRow(l, q, out.item, limit)
+	}
 
 	distinctOn := len(q.GetDistinctClause()) > 0 && q.GetDistinctClause()[0].GetNode() != nil
 	if q.GetLimitCount() != nil || q.GetLimitOffset() != nil || distinctOn || l.windowed || p.effects != effects {
 		// A row that is filtered out later still counts here.
-		out.item, out.facts = out.renewed(map[*variable]*variable{}), nil
+		out.item, out.facts = out.derived(map[*variable]*variable{}), nil
 	}
 	if p.effects != effects {
 		p.open = p.open[:mark]

@@ -7,6 +7,7 @@ import (
 	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
+	"github.com/unskew/unskew/internal/pgvalue"
 )
 
 // maxReturnedColumns bounds what a hidden RETURNING list adds to each row.
@@ -38,33 +39,31 @@ func (p *planner) canSpell(name string) bool {
 // the condition that they give.
 func (p *planner) hiddenReturning(c *change) *template.Cond {
 	indexed, keys := keyedColumns(c.table)
-	wanted := indexed | p.Filtered(c.table.Table)
-	if c.event != catalog.OnUpdate {
+	wanted, _ := p.Filtered(c.table.Table)
+	if wanted |= indexed; c.event != catalog.OnUpdate {
 		wanted |= keys
 	}
-	privileges := p.Catalog.Privileges(c.table)
+	privileges, wantedTokens := p.Catalog.Privileges(c.table), p.wantedTokens(c.table)
 	var fields []*template.Cond
 	var list []string
 	for _, column := range c.table.Columns {
-		set, t := column.Number.Set(), p.typeOf(column)
-		var useful bool
-		switch {
-		case c.event == catalog.OnInsert:
-			// Of several proposed rows, some may be turned away.
-			useful = wanted&set != 0 && !c.after.Pins(column.Number) || keys&set != 0 && c.stepsRound && !c.isOneRow
-		case c.altered&set == 0:
-			useful = wanted&set != 0 && !c.before.Pins(column.Number)
-		default:
-			// A new value is of use to a probe, or where the old one is known too.
-			useful = (keys&set != 0 || wanted&set != 0 && c.before.Pins(column.Number)) && !c.after.Pins(column.Number)
-		}
-		if !useful || !t.Bounded() || column.Virtual || !privileges.CanSelect(column.Name) ||
-			!p.canSpell(column.Name) || len(fields) == maxReturnedColumns {
+		if column.Virtual || !privileges.CanSelect(column.Name) || !p.canSpell(column.Name) || len(list) == maxReturnedColumns {
 			continue
 		}
-		fields = append(fields, &template.Cond{Op: template.Field, Column: column.Number, Type: t, Index: int32(len(fields))})
-		list = append(list, quote(c.ask.qualifier)+"."+quote(column.Name))
-		p.result.ReturningTypes = append(p.result.ReturningTypes, column.Type)
+		before, field := len(fields), template.Cond{Op: template.Field, Index: int32(len(list))}
+		if t := p.typeOf(column); t.Bounded() && c.gains(column.Number, wanted, keys) {
+			value := field
+			value.Column, value.Type = column.Number, t
+			fields = append(fields, &value)
+		}
+		field.Column, field.Tokenizer = pgvalue.TokenColumn(column.Number), p.tokenizerOf(column)
+		if field.Tokenizer.Kind != 0 && c.gains(field.Column, wantedTokens, wantedTokens) {
+			fields = append(fields, &field)
+		}
+		if len(fields) > before {
+			list = append(list, quote(c.ask.qualifier)+"."+quote(column.Name))
+			p.result.ReturningTypes = append(p.result.ReturningTypes, column.Type)
+		}
 	}
 	if len(fields) == 0 {
 		return nil
@@ -73,8 +72,22 @@ func (p *planner) hiddenReturning(c *change) *template.Cond {
 	if c.ask.continues {
 		lead = ", "
 	}
-	p.result.Returning, p.result.Width = lead+strings.Join(list, ", "), len(fields)
+	p.result.Returning, p.result.Width = lead+strings.Join(list, ", "), len(list)
 	return template.ReturnedRows(fields)
+}
+
+// gains reports whether returning a column would sharpen the change.
+func (c *change) gains(column conflict.Column, wanted, keys conflict.Columns) bool {
+	switch set := column.Set(); {
+	case c.event == catalog.OnInsert:
+		// Of several proposed rows, some may be turned away.
+		return wanted&set != 0 && !c.after.Pins(column) || keys&set != 0 && c.stepsRound && !c.isOneRow
+	case c.altered&set == 0:
+		return wanted&set != 0 && !c.before.Pins(column)
+	default:
+		// A new value is of use to a probe, or where the old one is known too.
+		return (keys&set != 0 || wanted&set != 0 && c.before.Pins(column)) && !c.after.Pins(column)
+	}
 }
 
 // keyedColumns returns the columns that a table indexes, and those in its unique and foreign keys.

@@ -55,6 +55,7 @@ func (p *planner) statement(n *node, counted bool) {
 		p.execute(s.ExecuteStmt, n == p.Tree)
 	case *pg_query.Node_NotifyStmt, *pg_query.Node_ListenStmt, *pg_query.Node_UnlistenStmt, *pg_query.Node_VariableSetStmt:
 		p.result.Traits |= stmt.LocalEffects
+		p.changesSettings = p.changesSettings || n.GetVariableSetStmt() != nil
 		p.effects++
 		p.utility(ddl.Classify(n))
 	default:

@@ -17,7 +17,7 @@ var everything = template.Template{Accesses: []template.Access{
 
 func (r *Result) makeWidest() {
 	r.Template, r.Returning, r.ReturningTypes = everything, "", nil
-	r.Counted = conflict.AllTables
+	r.Counted, r.InList = conflict.AllTables, false
 	r.Traits |= stmt.Touches | stmt.Writes | stmt.UnknownEffects
 }
 

@@ -25,6 +25,8 @@ type change struct {
 	speculative bool
 	// stepsRound marks DO NOTHING, which does not lock such a row.
 	stepsRound bool
+	// returnsAll marks one that returns them all, with their keys unchanged.
+	returnsAll bool
 	// isOneRow marks an INSERT of one row of VALUES.
 	isOneRow bool
 	// arbiters are the columns by which it may find a row in conflict.
@@ -80,7 +82,7 @@ func (p *planner) write(t *target, c *change) {
 // apply records a change and all that it sets off. counted says that it changed
 // no row if the statement counts none.
 func (p *planner) apply(table *catalog.Relation, only, counted bool, c *change) {
-	c.table, c.members = table, []*catalog.Relation{table}
+	c.table, c.members, c.before = table, []*catalog.Relation{table}, c.before.ForWrite()
 	if table.Kind == catalog.PartitionedTable || !only && c.event != catalog.OnInsert {
 		c.members = append(c.members, table.Descendants()...)
 	}

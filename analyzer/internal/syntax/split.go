@@ -61,18 +61,26 @@ func readStatement(l *lexer) *stmt.Statement {
 		return nil
 	}
 	var (
-		s         = new(stmt.Statement)
-		first     = t
-		shape     = make([]byte, 0, 512)
-		literals  = make([]stmt.Literal, 0, 16)
-		bounds    boundary
-		previous  = Token{At: t.At}
-		inFloat   bool
-		malformed bool
-		count     int
+		s            = new(stmt.Statement)
+		first        = t
+		shape        = make([]byte, 0, 512)
+		literals     = make([]stmt.Literal, 0, 16)
+		bounds       boundary
+		previous     = Token{At: t.At}
+		inFloat      bool
+		malformed    bool
+		count, depth int
 	)
 	for ; t.Kind != EOF && !bounds.endsAt(t, l); previous, t = t, l.next() {
 		count++
+		switch {
+		case t.Is("("):
+			depth++
+		case t.Is(")"):
+			depth--
+		case depth == 0 && s.ListEnd == 0 && t.Is("from") && first.IsAny("select", "with") && !previous.IsAny("distinct", "as", "."):
+			s.ListEnd = previous.End() - start
+		}
 		s.ProtocolMatters = s.ProtocolMatters || t.Kind == Parameter || t.Is("pg_cursors")
 		// After the operator ?, a space keeps a name from looking like a placeholder.
 		if t.At > previous.End() || previous.Kind == Symbol && shape[len(shape)-1] == '?' {

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"slices"
 	"sort"
+
+	"github.com/unskew/unskew/internal/pgvalue"
 )
 
 // span is a conflict.Span whose values lie in an evaluator's bytes.
@@ -123,7 +125,11 @@ func (e *evaluator) meet(x, y extent) (extent, bool) {
 		}
 		next := a[0]
 		if next.column == b[0].column {
-			if next.spans = e.common(next.spans, b[0].spans); next.spans.len() == 0 {
+			// A row may have a token of each list, although they have none in common.
+			if !pgvalue.IsTokenColumn(next.column) {
+				next.spans = e.common(next.spans, b[0].spans)
+			}
+			if next.spans.len() == 0 {
 				e.bounds = e.bounds[:from]
 				return extent{}, false
 			}

@@ -35,6 +35,15 @@ const (
 	IsNull
 	// Field is the returned field at Index.
 	Field
+	// Joined is a key that the Join at Index has found.
+	Joined
+
+	// The next confine a token column. Tokens is those of the value that is assigned.
+	Tokens
+	Contains
+	Shares
+	HasPart
+	InNetwork
 
 	NotNull
 	Less
@@ -43,6 +52,9 @@ const (
 	GreaterOrEqual
 	NotIn
 	NotInArray
+	// UpToLast and DownToLast end at the last row returned, if there are as many as the value.
+	UpToLast
+	DownToLast
 )
 
 // NeedsOrder reports whether op may only confine a column of an ordered type.
@@ -56,9 +68,10 @@ type Cond struct {
 	// Index belongs to Field.
 	Index int32
 	// Type encodes the values. After a join it may be another column's.
-	Type   pgvalue.Type
-	Values []*Value
-	Parts  []*Cond
+	Type      pgvalue.Type
+	Tokenizer pgvalue.Tokenizer
+	Values    []*Value
+	Parts     []*Cond
 }
 
 // None holds for no row.
@@ -188,6 +201,12 @@ func (c *Cond) Filtered() (columns conflict.Columns) {
 	return columns
 }
 
+// UsesSetting reports whether c depends on one.
+func (c *Cond) UsesSetting() (uses bool) {
+	c.each(func(leaf *Cond) { uses = uses || slices.ContainsFunc(leaf.Values, (*Value).usesSetting) })
+	return uses
+}
+
 // Pins reports whether c confines a column to values that the statement lists.
 func (c *Cond) Pins(column conflict.Column) bool {
 	if c == nil {
@@ -201,7 +220,7 @@ func (c *Cond) Pins(column conflict.Column) bool {
 	case Or:
 		return !slices.ContainsFunc(c.Parts, func(part *Cond) bool { return !part.Pins(column) })
 	default:
-		return c.Column == column && c.Op >= Equal && c.Op <= IsNull
+		return c.Column == column && c.Op >= Equal && (c.Op <= IsNull || c.Op == Tokens || c.Op == Contains && !c.Tokenizer.Kind.IsMany())
 	}
 }
 
@@ -210,7 +229,7 @@ func (c *Cond) size() int {
 	if c == nil {
 		return 0
 	}
-	const condBytes = 96
+	const condBytes = 128
 	n := condBytes
 	for _, v := range c.Values {
 		n += v.size()

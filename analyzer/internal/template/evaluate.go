@@ -41,6 +41,7 @@ type evaluator struct {
 	Execution
 	scope *stmt.Scope
 	width int
+	joins []Join
 
 	bytes  []byte
 	spans  []span
@@ -55,14 +56,14 @@ type evaluator struct {
 }
 
 func (e *evaluator) start(t *Template, x Execution) {
-	e.Execution, e.scope, e.width = x, t.Scope, t.Width
+	e.Execution, e.scope, e.width, e.joins = x, t.Scope, t.Width, t.Joins
 	e.bytes = append(e.bytes[:0], conflict.Null+conflict.Least+conflict.Beyond...)
 	e.spans, e.bounds, e.boxes, e.regions = e.spans[:0], e.bounds[:0], e.boxes[:0], e.regions[:0]
 }
 
 // finish lets go of the caller's values, and reports whether e is worth keeping.
 func (e *evaluator) finish() bool {
-	e.Execution = Execution{}
+	e.Execution, e.joins = Execution{}, nil
 	return cap(e.spans)+cap(e.bounds)+cap(e.list)+cap(e.bytes)/16 <= maxPooled
 }
 
@@ -120,7 +121,11 @@ func (e *evaluator) pushReturned(fields []*Cond) {
 	for row := o.Returned; len(row) > 0; row = row[e.width:] {
 		from := len(e.bounds)
 		for _, field := range fields {
-			if v, ok := e.stored(field.Type.AppendReturned(e.bytes, row[field.Index], e.scope)); ok {
+			if first := len(e.spans); field.Tokenizer.Kind != 0 {
+				if e.appendTokens(field, pgvalue.FromDatum(row[field.Index], e.scope)) {
+					e.bounds = append(e.bounds, bound{field.Column, since(first, e.spans)})
+				}
+			} else if v, ok := e.stored(field.Type.AppendReturned(e.bytes, row[field.Index], e.scope)); ok {
 				e.spans = append(e.spans, span{lo: v, hi: v})
 				e.bounds = append(e.bounds, bound{field.Column, since(len(e.spans)-1, e.spans)})
 			}
@@ -159,6 +164,12 @@ func (e *evaluator) appendSpans(c *Cond) bool {
 		v, ok := e.stored(c.Type.AppendAssign(e.bytes, e.operand(c.Values[0])))
 		e.spans = append(e.spans, span{lo: v, hi: v})
 		return ok
+	case Joined:
+		return e.appendJoined(c)
+	case UpToLast, DownToLast:
+		return e.appendToLast(c)
+	case Tokens, Contains, Shares, HasPart, InNetwork:
+		return e.appendTokens(c, e.operand(c.Values[0]))
 	case In, InArray, NotIn, NotInArray:
 		return e.appendList(c)
 	case Equal, NotDistinct, Less, LessOrEqual, Greater, GreaterOrEqual:

@@ -25,7 +25,9 @@ type Access struct {
 	Rows    *Cond
 	// NeedsRows is set if it cannot have happened when the statement counts no rows.
 	NeedsRows bool
-	Manner    conflict.Manner
+	// IfAsked is set if it happens only when the server is asked for the Joins.
+	IfAsked bool
+	Manner  conflict.Manner
 	// The rest applies at READ COMMITTED. WholeRows takes the place of Columns.
 	WholeRows bool
 	Locked    conflict.Columns
@@ -38,6 +40,9 @@ type Template struct {
 	// Width is the number of hidden RETURNING fields in a row.
 	Width int
 	Scope *stmt.Scope
+	// Settings and Joins are what the server may be asked. CURRENT_USER is the setting "".
+	Settings []string
+	Joins    []Join
 }
 
 // Execution holds the values of one execution.
@@ -72,7 +77,7 @@ func (t *Template) Fill(dst *conflict.Footprint, statement string, x Execution) 
 	var region extent
 	for i := range t.Accesses {
 		a := &t.Accesses[i]
-		if a.NeedsRows && noRows {
+		if a.NeedsRows && noRows || a.IfAsked && (x.Outcome.Answers == nil || len(x.Outcome.Answers.Joins) == 0) {
 			e.regions = append(e.regions, extent{})
 			continue
 		}

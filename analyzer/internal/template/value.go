@@ -1,6 +1,8 @@
 package template
 
 import (
+	"slices"
+
 	"github.com/unskew/unskew/internal/pgvalue"
 	"github.com/unskew/unskew/internal/stmt"
 )
@@ -30,6 +32,9 @@ const (
 	ArrayCast
 	// Array is ARRAY[operands...].
 	Array
+	// Setting is the text of the setting at Index, and NullIfEmpty its one operand or NULL.
+	Setting
+	NullIfEmpty
 )
 
 // Value is a constant expression.
@@ -51,6 +56,10 @@ func (v *Value) size() int {
 		n += operand.size()
 	}
 	return n
+}
+
+func (v *Value) usesSetting() bool {
+	return v.Source == Setting || slices.ContainsFunc(v.Operands, (*Value).usesSetting)
 }
 
 func (e *evaluator) operand(v *Value) pgvalue.Operand {
@@ -77,6 +86,10 @@ func (e *evaluator) operand(v *Value) pgvalue.Operand {
 		return e.operand(v.Operands[0]).CastArray(v.Type)
 	case Array:
 		return pgvalue.Array(e.operands(nil, v.Operands))
+	case Setting:
+		return e.setting(i)
+	case NullIfEmpty:
+		return e.operand(v.Operands[0]).NullIfEmpty()
 	case Unknown:
 	}
 	return pgvalue.Operand{}

@@ -24,6 +24,7 @@ var Ledger = Workload{
 	broken: fmt.Sprintf("SELECT count(*) FROM (SELECT FROM holds GROUP BY account HAVING sum(amount) > %d) over_limit", holdLimit),
 	next: func(g *Generator) Txn {
 		account, amount, forUpdate := g.upTo(ledgerAccounts), int64(10+g.upTo(40)), g.options.ForUpdate
+		g.Keys = append(g.Keys, account)
 		return func(ctx context.Context, q Querier) error {
 			// Locking the holds would not keep new ones out.
 			if forUpdate {

@@ -21,6 +21,7 @@ var OnCall = Workload{
 	broken: "SELECT count(*) FROM (SELECT FROM doctors GROUP BY shift HAVING NOT bool_or(on_call)) uncovered",
 	next: func(g *Generator) Txn {
 		shift, doctor := g.upTo(shifts), g.upTo(doctorsPerShift)
+		g.Keys = append(g.Keys, shift)
 		count := "SELECT count(*) FROM doctors WHERE shift = $1 AND on_call"
 		if g.options.ForUpdate {
 			count = "SELECT count(*) FILTER (WHERE on_call) FROM (SELECT on_call FROM doctors WHERE shift = $1 ORDER BY doctor FOR UPDATE) locked"

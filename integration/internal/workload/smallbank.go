@@ -38,8 +38,10 @@ func smallBank(name string, hotShare float64) Workload {
 			}
 			b := bank{forUpdate: g.options.ForUpdate}
 			customer, amount := pick(), int64(g.upTo(100))
+			g.Keys = append(g.Keys, customer)
 			switch g.upTo(5) {
 			case 1:
+				g.Keys = g.Keys[:0]
 				return b.balance(customer)
 			case 2:
 				return b.depositChecking(customer, amount)
@@ -52,6 +54,7 @@ func smallBank(name string, hotShare float64) Workload {
 			for other == customer {
 				other = pick()
 			}
+			g.Keys = append(g.Keys, other)
 			return b.amalgamate(customer, other)
 		},
 	}

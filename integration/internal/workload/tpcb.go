@@ -30,6 +30,7 @@ var TPCB = Workload{
 		) totals (total) WHERE total <> (SELECT coalesce(sum(delta), 0) FROM history)`,
 	next: func(g *Generator) Txn {
 		account, teller, branch, delta := g.upTo(tpcbAccounts), g.upTo(tellers), g.upTo(branches), g.upTo(10_001)-5001
+		g.Keys = append(g.Keys, branch)
 		return func(ctx context.Context, q Querier) error {
 			if err := q.Exec(ctx, "UPDATE accounts SET balance = balance + $1 WHERE aid = $2", delta, account); err != nil {
 				return err

@@ -23,7 +23,9 @@ type Workload struct {
 }
 
 // All returns every workload.
-func All() []Workload { return []Workload{Uniform, Hot, Fresh, Ledger, TPCB, OnCall, TPCC} }
+func All() []Workload {
+	return []Workload{Points, Shop, Uniform, Hot, Fresh, Ledger, TPCB, OnCall, TPCC}
+}
 
 // ByName finds a workload.
 func ByName(name string) (Workload, error) {
@@ -72,6 +74,10 @@ type Generator struct {
 	next    func(*Generator) Txn
 	random  *rand.Rand
 	made    int
+	// Lone is set if the last transaction is one statement, which needs no BEGIN.
+	Lone bool
+	// Keys stand for the rows that it contends for, if it writes.
+	Keys []int
 }
 
 // Generator returns a generator; the same options give the same transactions.
@@ -81,7 +87,7 @@ func (w Workload) Generator(options Options) *Generator {
 
 // Next returns the client's next transaction.
 func (g *Generator) Next() Txn {
-	g.made++
+	g.made, g.Lone, g.Keys = g.made+1, false, g.Keys[:0]
 	return g.next(g)
 }
 

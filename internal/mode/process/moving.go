@@ -101,7 +101,7 @@ func (r *run) follow(f conflict.Footprint, view conflict.View, readsDefinitions 
 
 func viewOf(traits stmt.Traits) conflict.View {
 	switch {
-	case traits.Has(stmt.RunsRoutine | stmt.Speculates | stmt.Resumes | stmt.SchemaChanges):
+	case traits.Has(stmt.RunsRoutine | stmt.Speculates | stmt.Resumes | stmt.SchemaChanges | stmt.Asked):
 		return conflict.ManySnapshots
 	case traits.Has(stmt.Rechecks):
 		return conflict.Rechecked
@@ -211,6 +211,7 @@ func (r *run) judge(s mode.Statement, f *conflict.Footprint) error {
 		}
 		return nil
 	case v.Fit == conflict.Overlapped && canRepeat && r.mayRepeat():
+		s.Plan().NoteConflict()
 		r.landed = v.Landed
 		return errRepeat
 	case failure == nil || r.Tx.Footprint.InSavepoint():
