@@ -1,6 +1,7 @@
 package analyzer
 
 import (
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -108,6 +109,15 @@ func (a *Analyzer) Plan(s *stmt.Statement, cat *catalog.Snapshot, scope *stmt.Sc
 	return a.plan(s, nil, cat, scope)
 }
 
+// StillPlans reports whether Plan would give p again, to the statement and scope that it gave p.
+func (a *Analyzer) StillPlans(p *Plan, cat *catalog.Snapshot) bool {
+	if p.basis == nil || p.catalog != cat.ID() || !p.current() || !cat.Reuse(p.basis) {
+		return false
+	}
+	a.hits.Add(1)
+	return true
+}
+
 // PlanExecute returns the plan of an EXECUTE, given the statement that it names:
 // a PREPARE, or the text of a Parse message, or nil if it is not known. The
 // plan's Footprint takes execute.
@@ -139,7 +149,7 @@ func (a *Analyzer) plan(s, prepare *stmt.Statement, cat *catalog.Snapshot, scope
 	if cat == nil {
 		p = a.build(request)
 	} else if basis := cat.Record(func() { p = a.build(request) }); basis != nil {
-		p.basis, size = basis, size+basis.Size()
+		p.basis, p.catalog, size = basis, key.catalog, size+basis.Size()
 	} else {
 		return a.plan(s, prepare, nil, nil)
 	}
@@ -180,7 +190,7 @@ func (a *Analyzer) build(request planner.Request) (p *Plan) {
 	}
 	p.result = planner.Plan(request)
 	for _, access := range p.result.Accesses {
-		if tokens, values := access.Rows.Tokenized(); access.Mode == template.Read && tokens|values != 0 {
+		if tokens, values := access.Rows.Tokenized(); access.Mode != template.Write && access.Columns&conflict.Existence != 0 && tokens|values != 0 {
 			f := a.filteredOn(access.Table)
 			f.values.Or(uint64(values))
 			f.tokens.Or(uint64(tokens))
@@ -190,6 +200,13 @@ func (a *Analyzer) build(request planner.Request) (p *Plan) {
 		p.builtFor = nil
 		p.result = planner.Plan(request)
 	}
+	p.needsHidden = p.result.InList || slices.ContainsFunc(p.result.Accesses, func(access template.Access) bool {
+		if access.Mode != template.Write {
+			return false
+		}
+		f := a.filteredOn(access.Table)
+		return uint64(access.Rows.ReturnedColumns())&(f.values.Load()|f.tokens.Load()) != 0
+	})
 	p.settingsSQL = settingsSQL(p.result.Settings)
 	return p
 }

@@ -15,10 +15,13 @@ import (
 type Plan struct {
 	result *planner.Result
 	// basis is nil for a plan that was made without a catalog.
-	basis *catalog.Basis
+	basis   *catalog.Basis
+	catalog uint64
 	// builtFor is what readers had been seen to filter on when its writes were planned.
 	builtFor    []filtersSeen
 	settingsSQL string
+	// needsHidden is set if a reader was seen to filter on one of its hidden columns.
+	needsHidden bool
 	// asks counts down the executions that are to ask the server, and tried counts the first.
 	asks, tried atomic.Int32
 }

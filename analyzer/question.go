@@ -11,30 +11,28 @@ import (
 
 // Asking for a join's keys costs about as much as the join. So a plan asks for its first
 // few executions in writing transactions, and then only for a while after each conflict.
+// The same goes for hidden columns that no reader has been seen to filter on.
 const (
-	firstAsks         = 64
+	firstAsks         = 32
 	asksAfterConflict = 4096
 )
 
 // NoteConflict says that an execution was in a conflict, which a narrower footprint might have spared it.
-func (p *Plan) NoteConflict() {
-	if len(p.result.Joins) > 0 || p.result.InList || len(p.result.Settings) > 0 {
-		p.asks.Store(asksAfterConflict)
-	}
-}
+func (p *Plan) NoteConflict() { p.asks.Store(asksAfterConflict) }
 
 // Questions returns what to ask the server just before one execution of s, for its
 // [stmt.Outcome], and whether its hidden columns are worth having.
 func (p *Plan) Questions(s *stmt.Statement, args func() []stmt.Datum, cat *catalog.Snapshot, need stmt.Need) (q stmt.Questions) {
 	r := p.result
-	if len(r.Joins) == 0 && len(r.Settings) == 0 && !r.InList {
-		return stmt.Questions{Hidden: true}
+	if len(r.Joins) == 0 && len(r.Settings) == 0 && r.Returning == "" {
+		return q
 	}
 	contended := need == stmt.Always || p.asks.Load() > 0 && p.asks.Add(-1) >= 0
-	if q.Hidden = !r.InList || contended || need == stmt.AtFirst; q.Hidden && len(r.Settings) > 0 && (contended || need == stmt.AtFirst) {
-		q.Settings = p.settingsSQL
+	if need == stmt.IfContended && !contended {
+		return q
 	}
-	if len(r.Joins) == 0 || !contended && (need != stmt.AtFirst || p.tried.Load() >= firstAsks || p.tried.Add(1) > firstAsks) {
+	eager := contended || p.tried.Load() < firstAsks && p.tried.Add(1) <= firstAsks
+	if q.Hidden, q.Settings = eager || p.needsHidden || need == stmt.Guarded, p.settingsSQL; len(r.Joins) == 0 || !eager {
 		return q
 	}
 	x := template.Execution{Literals: s.Literals, Arguments: args()}

@@ -56,6 +56,7 @@ type Certifier struct {
 	lastID     uint64
 	open       list[Txn, *Txn] // in the order begun
 	committing int
+	writers    int // those of open that may write
 	history    history
 }
 
@@ -87,6 +88,7 @@ func (c *Certifier) Begin(name string) *Txn {
 	t.opened = c.tickLocked()
 	t.snapshot = interval{t.opened, never}
 	c.open.pushBack(t)
+	c.writers++
 	return t
 }
 
@@ -109,6 +111,9 @@ func (c *Certifier) SnapshotTaken(t *Txn) {
 func (c *Certifier) DeclareReadOnly(t *Txn) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if t.state == open && !t.readOnly {
+		c.writers--
+	}
 	t.readOnly = true
 }
 
@@ -152,16 +157,22 @@ func (c *Certifier) certify(t *Txn, f Footprint, audit bool) []*Conflict {
 	for _, e := range k.fromPivots {
 		c.history.addOut(e)
 	}
-	c.open.remove(t)
+	c.closeLocked(t)
 	t.state = committing
 	c.committing++
-	// A reader matters only to transactions that began before its snapshot.
-	if r.wrote() || len(r.Probes) > 0 || len(r.Reads) > 0 && r.horizon >= c.watermarkLocked() {
+	// A reader matters only to writers that began before its snapshot.
+	if r.wrote() || len(r.Probes) > 0 || len(r.Reads) > 0 && c.writers > 0 && r.horizon >= c.watermarkLocked() {
 		t.record = r
 		c.history.add(r)
 	}
 	c.history.tidy(c.watermarkLocked())
 	return k.found
+}
+
+func (c *Certifier) closeLocked(t *Txn) {
+	if c.open.remove(t); !t.readOnly {
+		c.writers--
+	}
 }
 
 // Committed records that t's commit has been answered. Only the first call to
@@ -177,7 +188,7 @@ func (c *Certifier) end(t *Txn, outcome state) {
 	defer c.mu.Unlock()
 	switch t.state {
 	case open:
-		c.open.remove(t)
+		c.closeLocked(t)
 	case committing:
 		c.committing--
 	case committed, aborted:

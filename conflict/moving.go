@@ -63,6 +63,8 @@ type Verdict struct {
 	Edges []Edge
 	// Landed, if not nil, is closed when a commit in flight that meets the statement has ended.
 	Landed <-chan struct{}
+	// Waited is set if it has probably waited for a lock that such a commit freed.
+	Waited bool
 }
 
 // Sending is called just before a statement of t's is sent at READ COMMITTED.
@@ -95,7 +97,7 @@ func (c *Certifier) Follow(t *Txn, earlier, f Footprint, view View) Verdict {
 	if blurred {
 		moved, until = interval{t.sent, now}, now
 	}
-	v := Verdict{Fit: Fits}
+	v := Verdict{Fit: Fits, Waited: s.last.writer.record.commit.to > t.sent && s.last.read.Locked != 0}
 	if s.inFlight != nil {
 		if s.inFlight.ended == nil {
 			s.inFlight.ended = make(chan struct{})

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -20,6 +21,8 @@ type connTracker struct {
 	queue *connQueue
 	// wanted asks the next connection that comes back to close.
 	wanted atomic.Bool
+	// crowded is set once a place has been wanted.
+	crowded atomic.Bool
 
 	mu  sync.Mutex
 	all []*trackedConn
@@ -42,6 +45,7 @@ type trackedConn struct {
 	mu       sync.Mutex
 	state    connState
 	borrower stack
+	borrowed time.Time
 }
 
 const trackedKey = "unskew.conn"
@@ -91,6 +95,7 @@ func (t *connTracker) count() int {
 
 // closeIdle closes one idle connection, and reports whether there was one.
 func (t *connTracker) closeIdle() bool {
+	t.crowded.Store(true)
 	t.mu.Lock()
 	all := slices.Clone(t.all)
 	t.mu.Unlock()
@@ -121,6 +126,20 @@ func (c *trackedConn) closeIfIdle() bool {
 		go func() { _ = c.session.Close() }()
 	}
 	return closing
+}
+
+// isBusy reports whether the connection will soon be borrowed again, on a server that has
+// had room so far. Its borrower is then not worth the cost of finding out.
+func (c *trackedConn) isBusy() bool {
+	const soon = 50 * time.Millisecond
+	now := time.Now()
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	busy := now.Sub(c.borrowed) < soon && !c.tracker.crowded.Load()
+	if !busy {
+		c.borrowed = now
+	}
+	return busy
 }
 
 // markInUse is called when database/sql takes a connection from its pool. It

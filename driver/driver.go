@@ -121,11 +121,21 @@ func shouldPing(_ context.Context, p stdlib.ShouldPingParams) bool {
 // given up its place is opened again: a request that is refused three times fails.
 func (c *connector) reset(ctx context.Context, conn *pgx.Conn) error {
 	var borrower stack
-	if borrower.capture(); trackedConnOf(conn).markInUse(borrower) {
+	tracked := trackedConnOf(conn)
+	if !tracked.isBusy() {
+		borrower.capture()
+	}
+	if tracked.markInUse(borrower) {
 		return nil
 	}
 	err := c.conns.admit(ctx, borrower, func() error {
-		pg, err := pgconn.ConnectConfig(ctx, &conn.Config().Config)
+		config, err := c.Config(ctx)
+		if err != nil {
+			return err
+		}
+		// pgx has added its own handler, for WaitForNotification.
+		config.OnNotification = conn.Config().OnNotification
+		pg, err := pgconn.ConnectConfig(ctx, config)
 		if err != nil {
 			return err
 		}

@@ -14,7 +14,8 @@ import (
 )
 
 // The ceiling is what a client could do that knew its keys: it queues for them in
-// its own process, sends BEGIN with its first statement, and checks nothing.
+// its own process, sends BEGIN with its first statement, and checks nothing. A
+// transaction with no keys takes a snapshot instead.
 
 var turns [1 << 16]sync.Mutex
 
@@ -31,7 +32,10 @@ func runAtCeiling(ctx context.Context, txn workload.Txn, keys []int) error {
 	defer conn.Close()
 	return conn.Raw(func(raw any) (err error) {
 		for again := true; again; again = retry.IsRetryable(err) {
-			tx, end := &lazyTx{conn: raw.(*stdlib.Conn).Conn()}, "COMMIT"
+			tx, end := &lazyTx{conn: raw.(*stdlib.Conn).Conn(), begin: "BEGIN"}, "COMMIT"
+			if len(keys) == 0 {
+				tx.begin = "BEGIN ISOLATION LEVEL REPEATABLE READ"
+			}
 			if err = txn(ctx, tx); err != nil {
 				end = "ROLLBACK"
 			}
@@ -45,14 +49,14 @@ func runAtCeiling(ctx context.Context, txn workload.Txn, keys []int) error {
 // lazyTx is a workload.Querier.
 type lazyTx struct {
 	conn  *pgx.Conn
-	begun bool
+	begin string // until it has been sent
 }
 
 func (t *lazyTx) Row(ctx context.Context, into []any, sql string, args ...any) error {
 	var batch pgx.Batch
-	if !t.begun {
-		t.begun = true
-		batch.Queue("BEGIN")
+	if t.begin != "" {
+		batch.Queue(t.begin)
+		t.begin = ""
 	}
 	if query := batch.Queue(sql, args...); into != nil {
 		query.QueryRow(func(row pgx.Row) error { return row.Scan(into...) })

@@ -29,7 +29,7 @@ var mutations = []mutation{
 	{"widening: what is not understood touches every table", planner + "widest.go",
 		`= everything, "", nil`, `= template.Template{}, "", nil`, cases("hidden/dynamic")},
 	{"widening: a comparison with NULL", planner + "predicate.go",
-		"return nil // under transform_null_equals", "return f //", cases("value/transform")},
+		"return nil, value // under transform_null_equals", "return f, value //", cases("value/transform")},
 	{"widening: the rows after an update", planner + "write.go",
 		"rows = template.AnyOf(rows, c.newRows())", "", [2]string{"./analyzer", "Write"}},
 	{"widening: AFTER triggers", planner + "write.go", "p.rowTriggers(c, catalog.After)", "", cases("hidden/trigger")},

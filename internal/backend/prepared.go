@@ -17,6 +17,9 @@ type Prepared struct {
 	// FromSQL marks one made by PREPARE, which is then the statement.
 	FromSQL bool
 
+	// Memo is for the client's own use.
+	Memo any
+
 	closed bool
 	// twin names its copy on the server that has clause as hidden RETURNING.
 	twin, clause string

@@ -22,11 +22,7 @@ import (
 // relatives, or anything attached to it uses a user function, operator or type.
 // Built-in objects leave no trace in pg_depend, so its columns, defaults and checks
 // are also searched for those that run SQL or look at definitions.
-const ScopeSQL = `SELECT
- (SELECT r.oid FROM pg_catalog.pg_roles r WHERE r.rolname OPERATOR(pg_catalog.=) CURRENT_USER)::pg_catalog.text,
- pg_catalog.to_json(ARRAY(
-  SELECT pg_catalog.encode(pg_catalog.convert_to(s.name::pg_catalog.text, pg_catalog.getdatabaseencoding()), 'hex')
-  FROM pg_catalog.unnest(pg_catalog.current_schemas(true)) WITH ORDINALITY s(name, n) ORDER BY s.n))::pg_catalog.text,
+const ScopeSQL = scopeStartSQL + `
  CASE WHEN pg_catalog.pg_my_temp_schema() OPERATOR(pg_catalog.<>) 0::pg_catalog.oid THEN (
   SELECT pg_catalog.json_object_agg(
    pg_catalog.encode(pg_catalog.convert_to(COALESCE(c.relname, t.typname)::pg_catalog.text, pg_catalog.getdatabaseencoding()), 'hex'),
@@ -62,6 +58,17 @@ const ScopeSQL = `SELECT
   WHERE d.refclassid OPERATOR(pg_catalog.=) 2615::pg_catalog.oid AND d.refobjid OPERATOR(pg_catalog.=) pg_catalog.pg_my_temp_schema()
    AND p.relpersistence OPERATOR(pg_catalog.<>) 't') END::pg_catalog.text,
  pg_catalog.current_setting('default_transaction_isolation')`
+
+const scopeStartSQL = `SELECT
+ (SELECT r.oid FROM pg_catalog.pg_roles r WHERE r.rolname OPERATOR(pg_catalog.=) CURRENT_USER)::pg_catalog.text,
+ pg_catalog.to_json(ARRAY(
+  SELECT pg_catalog.encode(pg_catalog.convert_to(s.name::pg_catalog.text, pg_catalog.getdatabaseencoding()), 'hex')
+  FROM pg_catalog.unnest(pg_catalog.current_schemas(true)) WITH ORDINALITY s(name, n) ORDER BY s.n))::pg_catalog.text,`
+
+// PlainScopeSQL is ScopeSQL for a session that has never had a temporary object, and is
+// far quicker to plan. For any other it gives no row.
+const PlainScopeSQL = scopeStartSQL + ` NULL, pg_catalog.current_setting('client_encoding'), pg_catalog.current_setting('server_encoding'), NULL,
+ pg_catalog.current_setting('default_transaction_isolation') WHERE pg_catalog.pg_my_temp_schema() OPERATOR(pg_catalog.=) 0::pg_catalog.oid`
 
 // ParseScope reads the row of ScopeSQL.
 func ParseScope(row [][]byte) (*stmt.Scope, error) {

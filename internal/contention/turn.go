@@ -136,7 +136,7 @@ func (s *Scheduler) IsLate(c *replay.Command, mayRestart bool) bool {
 	// A replay may come out differently, and one that only reads would not have failed.
 	writes := c.Basis != nil && c.Traits.Has(stmt.Writes|stmt.ExplicitLocks)
 	// One whose snapshot can move needs no new start to see what the key's last holder wrote.
-	mayRestart = mayRestart && (s.tx.Snapshot == txn.Fixed || s.tx.Snapshot == txn.Movable && !writes)
+	mayRestart = mayRestart && (s.tx.Snapshot <= txn.Unmoved || s.tx.Snapshot == txn.Movable && !writes)
 	if s.queue.Touch(&s.ticket, s.addIntent(s.planner.Scratch(), c), func() bool {
 		return mayRestart && (writes || s.tx.Looped || !s.log.SawData()) && s.log.MayRerun(s.tx, txn.Restart)
 	}) {
@@ -155,6 +155,9 @@ func (s *Scheduler) EndRun(outcome queue.Outcome) {
 	}
 	if outcome == queue.Diverged {
 		s.tx.Hints.Keys = s.ticket.Keys()
+	}
+	if s.tx.Blocked {
+		s.queue.Blocked(&s.ticket)
 	}
 	s.place = outside
 	s.queue.Leave(&s.ticket, outcome)

@@ -33,6 +33,10 @@ type savepoint struct {
 
 // Add takes in one statement. It keeps none of f's slices but the regions.
 func (t *Transaction) Add(f conflict.Footprint) {
+	if t.sum.Reads == nil {
+		// There is room for the read of the definitions, and a writer's next few.
+		t.sum.Reads = make([]conflict.Access, 0, 2*len(f.Reads)+2*len(f.Writes))
+	}
 	t.sum.Add(f)
 	if t.InSavepoint() {
 		for _, write := range f.Writes {

@@ -31,17 +31,18 @@ type Planner struct {
 	server   *backend.Conn
 	tx       *txn.Txn
 
-	role      uint32
-	scope     *stmt.Scope    // nil when it may have changed
-	lastScope *stmt.Scope    // good enough for plans that only affect speed
-	paths     *catalog.Basis // as they were when scope was read
+	role         uint32
+	scope        *stmt.Scope    // nil when it may have changed
+	lastScope    *stmt.Scope    // good enough for plans that only affect speed
+	paths        *catalog.Basis // as they were when scope was read
+	hadTemporary bool
 	// unknownName is the last plan that named something missing.
 	unknownName *analyzer.Plan
 	// readFailure is the reader's latest, if no exchange has succeeded since.
 	readFailure error
 
 	use   schemaUse
-	bases map[*catalog.Basis]struct{} // of the run's plans
+	bases []*catalog.Basis // of the run's plans
 
 	// Memory for reuse.
 	snapshot catalog.Snapshot
@@ -51,7 +52,7 @@ type Planner struct {
 
 // New returns a Planner for the transactions that tx describes.
 func New(a *analyzer.Analyzer, watcher *schema.Watcher, server *backend.Conn, tx *txn.Txn) *Planner {
-	return &Planner{analyzer: a, watcher: watcher, server: server, tx: tx, role: server.Role, bases: map[*catalog.Basis]struct{}{}}
+	return &Planner{analyzer: a, watcher: watcher, server: server, tx: tx, role: server.Role}
 }
 
 // Scope returns the session's role and search path, or nil if they may have changed.
@@ -142,7 +143,7 @@ func (p *Planner) PlanLate(ctx context.Context, c *replay.Command) {
 
 func (p *Planner) planUnder(c *replay.Command, cat *catalog.Snapshot) {
 	c.Answers = nil
-	c.Plan, c.Basis, c.Unplanned = p.plan(c.Statement, c.Executes, cat, p.scope), nil, false
+	c.Plan, c.Basis, c.Unplanned = p.planOrRecall(c, cat), nil, false
 	c.Traits = TraitsOfKind(c.Statement) | c.Plan.Traits()
 	switch {
 	case cat == nil || p.scope == nil || cat.Err() != nil:
@@ -152,6 +153,25 @@ func (p *Planner) planUnder(c *replay.Command, cat *catalog.Snapshot) {
 	default:
 		c.Basis = cat.Planned()
 	}
+}
+
+// memo is the last plan of a prepared statement.
+type memo struct {
+	plan      *analyzer.Plan
+	statement *stmt.Statement
+	scope     *stmt.Scope
+}
+
+func (p *Planner) planOrRecall(c *replay.Command, cat *catalog.Snapshot) *analyzer.Plan {
+	if c.Source == nil || c.Executes != nil || cat == nil || p.scope == nil {
+		return p.plan(c.Statement, c.Executes, cat, p.scope)
+	}
+	last, _ := c.Source.Memo.(*memo)
+	if last == nil || last.statement != c.Statement || last.scope != p.scope || !p.analyzer.StillPlans(last.plan, cat) {
+		last = &memo{p.plan(c.Statement, nil, cat, p.scope), c.Statement, p.scope}
+		c.Source.Memo = last
+	}
+	return last.plan
 }
 
 func (p *Planner) plan(statement, executes *stmt.Statement, cat *catalog.Snapshot, scope *stmt.Scope) *analyzer.Plan {
@@ -208,7 +228,14 @@ func (p *Planner) refreshScope(ctx context.Context, waits bool) (known bool, err
 	if p.scope != nil {
 		return known, nil
 	}
-	row, err := p.server.Ask(catalog.ScopeSQL)
+	var row [][]byte
+	if !p.hadTemporary {
+		row, err = p.server.Ask(catalog.PlainScopeSQL)
+	}
+	if row == nil && err == nil {
+		p.hadTemporary = true
+		row, err = p.server.Ask(catalog.ScopeSQL)
+	}
 	if err != nil {
 		return false, err
 	}

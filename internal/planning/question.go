@@ -8,7 +8,8 @@ import (
 )
 
 // Prepare decides what the server is to tell of c's next execution, beyond its answer.
-func (p *Planner) Prepare(c *replay.Command) {
+// alone is set in process mode, where all the readers are known.
+func (p *Planner) Prepare(c *replay.Command, alone bool) {
 	if c.Questions, c.Answers = (stmt.Questions{}), nil; c.Plan == nil || c.Basis == nil {
 		return
 	}
@@ -16,6 +17,8 @@ func (p *Planner) Prepare(c *replay.Command) {
 	switch tx := p.tx; {
 	case p.Audits:
 		need = stmt.Always
+	case !alone && c.Traits.Has(stmt.Writes):
+		need = stmt.Guarded
 	case tx.Modes.ReadOnly != stmt.On && (tx.Explicit || c.Traits.Has(stmt.Writes) || tx.Traits.Has(stmt.Writes)):
 		need = stmt.AtFirst
 	}

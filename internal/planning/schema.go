@@ -2,7 +2,7 @@ package planning
 
 import (
 	"iter"
-	"maps"
+	"slices"
 
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
@@ -38,6 +38,7 @@ func (p *Planner) EndRun() {
 		p.scope = nil
 	}
 	clear(p.bases)
+	p.bases = p.bases[:0]
 	p.use = schemaUse{}
 }
 
@@ -75,8 +76,8 @@ func (p *Planner) NoteSent(c *replay.Command) {
 	case p.use.private != nil:
 		// It was planned from the snapshot, and runs by the latest definitions.
 		p.tx.Footprint.Add(conflict.Footprint{Probes: catalog.Naming(c.Basis.Names(), c.Statement.Shape)})
-	case len(p.bases) < maxBases:
-		p.bases[c.Basis] = struct{}{}
+	case len(p.bases) < maxBases && !slices.Contains(p.bases, c.Basis):
+		p.bases = append(p.bases, c.Basis)
 	}
 }
 
@@ -140,7 +141,7 @@ func (p *Planner) PeekOwnCatalog() *catalog.Snapshot {
 }
 
 // Bases yields the definitions behind the run's plans.
-func (p *Planner) Bases() iter.Seq[*catalog.Basis] { return maps.Keys(p.bases) }
+func (p *Planner) Bases() iter.Seq[*catalog.Basis] { return slices.Values(p.bases) }
 
 // CheckDefinitions fails the run if any of them has changed.
 func (p *Planner) CheckDefinitions() error {
@@ -161,7 +162,7 @@ func (p *Planner) schemaHeld() bool {
 	defer cancel()
 	cat := &p.snapshot
 	cat.Reset(ctx, p.watcher.Cache, p.role, true)
-	for basis := range p.bases {
+	for _, basis := range p.bases {
 		if !cat.Held(basis) {
 			return false
 		}

@@ -23,6 +23,7 @@ const (
 	afterCommit  = 1.005
 	afterNoWaste = 1.1
 	afterRestart = 0.99
+	afterBlock   = 0.99
 	noLimit      = 1024
 )
 
@@ -64,6 +65,13 @@ func (l *limit) noteRestart(running int) { l.shrink(afterRestart, running) }
 func (l *limit) noteLoss(running int) {
 	l.period.losses++
 	l.shrink(afterLoss[l.inForce], running)
+}
+
+// noteBlock leaves the loose limit alone, so that waits limit a shape only where that pays.
+func (l *limit) noteBlock(running int) {
+	if l.period.losses++; l.inForce == tight {
+		l.shrink(afterBlock, running)
+	}
 }
 
 func (l *limit) shrink(factor float64, running int) {

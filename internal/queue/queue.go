@@ -16,7 +16,8 @@ const (
 	// maxRestarts bounds how often one run is told to start again.
 	maxRestarts = 2
 	// maxDivergence stops the restarts of a shape whose answers they change.
-	maxDivergence = 0.3
+	maxDivergence  = 0.3
+	blocksToWarmUp = 64
 )
 
 // Queue serves one database. The zero value is ready for use.
@@ -24,13 +25,13 @@ type Queue struct {
 	// activeUntil is in Unix nanoseconds. Past it, nothing is hot or limited.
 	activeUntil atomic.Int64
 
-	mu         sync.Mutex
-	classes    map[conflict.TableID][]*class
-	classCount int
-	shapes     map[Name]*shape
-	uses       []use
-	runs       uint64
-	losses     streak
+	mu             sync.Mutex
+	classes        map[conflict.TableID][]*class
+	classCount     int
+	shapes         map[Name]*shape
+	uses           []use
+	runs           uint64
+	losses, blocks streak
 
 	entries map[uint64]*entry
 	spare   []*entry
@@ -287,6 +288,20 @@ func (q *Queue) Lost(t *Ticket, f *conflict.Footprint, blames []Blame) (keys []K
 		}
 	}
 	return keys
+}
+
+// Blocked learns from a run that has waited for a row on the server, before it leaves.
+// That loses nothing, but many runs that wait are slower than a few that do not.
+func (q *Queue) Blocked(t *Ticket) {
+	now := time.Now()
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if until := now.Add(warmGap).UnixNano(); q.blocks.extend(now, q.runs) >= blocksToWarmUp && until > q.activeUntil.Load() {
+		q.activeUntil.Store(until)
+	}
+	if t.shape != nil {
+		t.shape.limit.noteBlock(t.shape.running)
+	}
 }
 
 // Outcome is how a run ended.

@@ -130,7 +130,7 @@ func (s *Session) needsNoBlock(c *replay.Command) bool {
 // addSnapshot adds what comes before the first statement, which is c if that is known.
 func (s *Session) addSnapshot(c *replay.Command) error {
 	tx, r := &s.tx, &s.run
-	tx.ReadOnly = tx.Modes.ReadOnly == stmt.On
+	tx.ReadOnly = tx.Modes.ReadOnly == stmt.On || r.bare
 	if err := r.mode.BeforeSnapshot(s.forMode(c)); err != nil {
 		return err
 	}

@@ -3,6 +3,7 @@ package session
 import (
 	"context"
 
+	"github.com/unskew/unskew/analyzer"
 	"github.com/unskew/unskew/internal/backend"
 	"github.com/unskew/unskew/internal/explain"
 	"github.com/unskew/unskew/internal/replay"
@@ -115,6 +116,14 @@ func (s *Session) decode(m wire.Message) error {
 	return nil
 }
 
+var plainBegin, plainCommit = analyzer.New(nil).Split("begin", false), analyzer.New(nil).Split("commit", false)
+
 func (s *Session) split(sql []byte) []*stmt.Statement {
+	switch string(sql) { // as pgx spells them
+	case "begin":
+		return plainBegin
+	case "commit":
+		return plainCommit
+	}
 	return s.engine.Analyzer.Split(string(sql), s.backslashes)
 }

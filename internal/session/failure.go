@@ -78,6 +78,11 @@ func (s *Session) classify(e *pgconn.PgError, call *backend.CallError, inHand bo
 		setback.Err = pgerr.Conflict("a concurrent insert of a key that was read as absent")
 		return setback, inHand
 	}
+	if call != nil && s.tx.Snapshot == txn.Unmoved && !s.run.fenced && e.Code == pgerr.ForeignKeyViolation {
+		// The next run's snapshot moves, so its error would be genuine.
+		setback.Err, setback.Kind = pgerr.Conflict("a concurrent change to what a failed statement checked"), txn.Collision
+		return setback, false
+	}
 	if call != nil {
 		if setback.Err, setback.Kind = s.judge.Classify(e), txn.Collision; setback.Err != nil {
 			return setback, inHand && setback.Err == e

@@ -41,7 +41,7 @@ type keptFence struct {
 
 const (
 	// A session keeps its fence after so many transactions with no longer pause than fenceIdle.
-	fenceStreak = 16
+	fenceStreak = 8
 	fenceIdle   = 300 * time.Millisecond
 	// fenceAge bounds how long it keeps others out once its token has lapsed, and how long
 	// a change to the server's default isolation level goes unnoticed.
@@ -84,7 +84,8 @@ func (s *Session) canLean(c *replay.Command) bool {
 func (s *Session) fenceStatement(c *replay.Command) {
 	// A writer on a fixed snapshot also needs what the fence tells of that.
 	if s.tx.HasSnapshot() && !s.run.fenced && !s.tx.HasFailed() && (c.Traits.Has(dropsLocks) || c.Statement.Kind == stmt.Savepoint ||
-		s.tx.Snapshot == txn.Fixed && c.Traits.Has(stmt.Writes|stmt.ExplicitLocks)) {
+		s.tx.Snapshot == txn.Fixed && c.Traits.Has(stmt.Writes|stmt.ExplicitLocks) ||
+		s.tx.Snapshot == txn.Unmoved && c.Traits.Has(stmt.CatchesErrors|stmt.ExplicitLocks|stmt.SchemaChanges)) {
 		s.addFence(!s.tx.ReadOnly, s.hooks.fenceFailed)
 	}
 	if c.Traits.Has(dropsLocks) {

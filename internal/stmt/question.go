@@ -8,6 +8,8 @@ const (
 	IfContended Need = iota
 	// AtFirst also asks while it is not known whether the statement conflicts.
 	AtFirst
+	// Guarded also wants the value of every indexed column that is written.
+	Guarded
 	// Always is for an audit.
 	Always
 )

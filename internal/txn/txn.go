@@ -37,6 +37,8 @@ type Run struct {
 	// ChecksMayBeUndone is set once a constraint check may have failed, or lost its
 	// locks, without ending the transaction.
 	ChecksMayBeUndone bool
+	// Blocked is set once it has probably waited for another's row.
+	Blocked bool
 	// Tally is filled in along the way, for the metrics.
 	Tally telemetry.Run
 }
@@ -47,6 +49,8 @@ type Snapshot uint8
 const (
 	// Fixed is the server's.
 	Fixed Snapshot = iota
+	// Unmoved is the server's too, for a writer that has a retry loop and seldom needs it.
+	Unmoved
 	// Movable is the server's until the run first writes or locks.
 	Movable
 	// Switching is from when that statement joins its batch until the server has changed its level.

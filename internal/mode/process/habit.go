@@ -24,6 +24,8 @@ type habit struct {
 	rooted, reads atomic.Bool
 	// strain rises with each refusal that a fixed snapshot might have spared, and falls with each commit.
 	strain atomic.Int32
+	// calm counts the writers that have committed since one lost for not having switched.
+	calm atomic.Int32
 }
 
 const (
@@ -31,6 +33,9 @@ const (
 	// Three such refusals close together make a transaction's runs fixed, until one of those loses.
 	strainOfTear, maxStrain = 8, 20
 	maxTears                = 2
+	// Under a retry loop, a transaction that has been calm for so long saves itself the switch.
+	calmEnough    = 64
+	calmAfterLoss = -4096
 
 	// locking is what makes a snapshot worth moving.
 	locking = stmt.Writes | stmt.ExplicitLocks | stmt.SessionLocks
@@ -86,6 +91,13 @@ func (r *run) learn(outcome mode.Outcome) {
 	tx, h := r.Tx, r.habit
 	switch cause := tx.Tally.Cause; {
 	case h == nil:
+		return
+	case outcome == mode.Aborted && cause != telemetry.Rollback && cause != "" && tx.Snapshot == txn.Unmoved:
+		h.calm.Store(calmAfterLoss)
+	case outcome == mode.Committed && tx.Traits.Has(locking) && h.calm.Load() < calmEnough:
+		h.calm.Add(1)
+	}
+	switch cause := tx.Tally.Cause; {
 	case outcome == mode.Committed && !tx.Traits.Has(locking):
 		if tx.Traits.Has(stmt.Anchored|stmt.OpensCursor) || h.rooted.Load() {
 			h.reads.Store(true)

@@ -64,6 +64,8 @@ func (r *run) leaveFixed(s mode.Statement) {
 	r.Tx.Snapshot = txn.Fixed
 	switch {
 	case r.WantsFixed() || s.Traits().Has(sweeping) || r.Tx.Modes.ReadOnly == stmt.On || !r.Tx.Explicit && !s.Traits().Has(stmt.Writes|stmt.ExplicitLocks):
+	case r.Tx.Looped && r.habit != nil && r.habit.calm.Load() >= calmEnough && !s.Traits().Has(stmt.ExplicitLocks|stmt.SessionLocks) && len(r.Overwritten(r.earlier())) == 0:
+		r.Tx.Snapshot = txn.Unmoved
 	case !r.Session.CanReopen():
 		if r.habit != nil {
 			r.habit.rooted.Store(true)
@@ -200,6 +202,7 @@ func (r *run) judge(s mode.Statement, f *conflict.Footprint) error {
 	switch {
 	case v.Fit == conflict.Fits:
 		r.blurred = r.blurred || r.repeats >= maxQueryRepeats && view == conflict.OneSnapshot
+		r.Tx.Blocked = r.Tx.Blocked || v.Waited
 		r.noteLate(traits, f)
 		switch {
 		case traits.Has(stmt.OpensCursor) && traits.Has(stmt.LocalEffects) && view != conflict.OneSnapshot,

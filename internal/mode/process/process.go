@@ -29,7 +29,7 @@ type Setup struct {
 // statement, or nil if that is not known.
 func (s *Setup) Start(first mode.Statement) mode.Run {
 	r := &run{Setup: s}
-	r.Tx.Snapshot = r.chooseSnapshot(first)
+	r.Tx.Snapshot, r.chosen = r.chooseSnapshot(first), first != nil && first.Plan() != nil
 	return r
 }
 
@@ -39,6 +39,8 @@ type run struct {
 	// entry is the run in the certifier. It is nil before the snapshot, and after a safe one.
 	entry *conflict.Txn
 	habit *habit
+	// chosen is set if the snapshot was chosen for the statement that takes it.
+	chosen bool
 	follower
 }
 
@@ -50,9 +52,11 @@ func (r *run) Rules() mode.Rules {
 }
 
 func (r *run) BeforeSnapshot(first mode.Statement) error {
-	// Settings may have come since BEGIN.
 	begun := r.Tx.Snapshot
-	switch r.Tx.Snapshot = r.chooseSnapshot(first); {
+	if !r.chosen {
+		r.Tx.Snapshot = r.chooseSnapshot(first)
+	}
+	switch {
 	case r.Tx.Snapshot == txn.Moving && begun != txn.Moving:
 		r.Server.Run("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
 	case r.Tx.Snapshot != txn.Moving && begun == txn.Moving:
@@ -65,7 +69,7 @@ func (r *run) BeforeSnapshot(first mode.Statement) error {
 }
 
 func (r *run) SnapshotQueued() error {
-	if r.Tx.ReadOnly && r.Tx.Modes.Deferrable == stmt.On {
+	if r.Tx.Modes.ReadOnly == stmt.On && r.Tx.Modes.Deferrable == stmt.On {
 		return r.awaitSafeSnapshot()
 	}
 	return nil
