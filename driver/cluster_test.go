@@ -200,7 +200,7 @@ func TestClusterRefusesAWriterWhoseReadHasChanged(t *testing.T) {
 				}
 			}
 			err := overtake(f.db, write)
-			if f.wantCode(err, "40001"); !strings.Contains(err.Error(), "read") {
+			if f.wantCode(err, "40001"); !strings.Contains(err.Error(), "read") && !strings.Contains(err.Error(), "same guard") {
 				t.Fatalf("it failed for another reason: %v", err)
 			}
 		})

@@ -21,8 +21,8 @@ func (f *fixture) terminate(condition string) {
 	}
 }
 
-// isControl relies on the control connection alone holding locks between transactions.
-const isControl = "state <> 'idle in transaction' AND pid IN (SELECT pid FROM pg_locks WHERE locktype = 'advisory')"
+// isControl goes by its member lock.
+const isControl = "state <> 'idle in transaction' AND pid IN (SELECT pid FROM pg_locks WHERE locktype = 'advisory' AND classid < 1970172688)"
 
 func TestABackendTerminatedInAStatementOrInCommitAppliesNothing(t *testing.T) {
 	dsn := pgtest.NewDatabase(t)

@@ -41,7 +41,7 @@ type keptFence struct {
 
 const (
 	// A session keeps its fence after so many transactions with no longer pause than fenceIdle.
-	fenceStreak = 8
+	fenceStreak = 16
 	fenceIdle   = 300 * time.Millisecond
 	// fenceAge bounds how long it keeps others out once its token has lapsed, and how long
 	// a change to the server's default isolation level goes unnoticed.
