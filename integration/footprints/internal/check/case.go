@@ -25,6 +25,7 @@ const (
 	Touched Question = "the script touched a relation outside its footprint"
 	Wrote   Question = "the script changed a row outside its writes"
 	Read    Question = "a change outside the script's reads altered its outcome"
+	Broke   Question = "a hidden column or a question altered the script's outcome"
 )
 
 // Finding is a case whose footprint is too narrow.

@@ -30,8 +30,11 @@ const (
 // pool holds, by type category, the values that changes draw besides a column's own.
 var pool = map[string][]string{
 	"N": {"0", "1", "2", "3", "4", "5"},
-	"S": {"a", "b", "A", "1", "2", "01", "02"},
+	"S": {"a", "b", "A", "1", "2", "01", "02", " a", "B "},
 	"B": {"t", "f"},
+	"A": {"{}", "{1}", "{2}", "{1,2}", "{3,NULL}", "{a}", "{b,a}"},
+	"I": {"10.0.0.1", "10.0.0.2", "10.0.1.1", "10.0.0.1/24", "::1"},
+	"U": {`{}`, `{"k": 1}`, `{"k": "1"}`, `{"k": "01"}`, `{"k": 2.0}`, `{"k": "a", "l": 2}`, `{"l": ["a", "b"]}`, `["b", 1]`},
 }
 
 // Redefinitions gives the changes of definitions to try on the scripts that follow.

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/integration/footprints/internal/predict"
@@ -17,7 +18,7 @@ type trial struct {
 	footprint, attempted conflict.Footprint
 }
 
-// Check asks the three questions about a script. It returns nil if the footprint holds.
+// Check asks the questions about a script. It returns nil if the footprint holds.
 func (s *Session) Check(ctx context.Context, script []string) (*Finding, error) {
 	return s.judge(ctx, script, nil, &s.checker.Tally)
 }
@@ -46,6 +47,9 @@ func (s *Session) judge(ctx context.Context, script []string, changes []Change, 
 		distort(&t.footprint)
 		distort(&t.attempted)
 	}
+	if f, err := s.brokenByAdditions(ctx, t); f != nil || err != nil {
+		return f, err
+	}
 	if !t.commits() {
 		tally.Unjudged++
 		return nil, nil
@@ -61,6 +65,30 @@ func (s *Session) judge(ctx context.Context, script []string, changes []Change, 
 		return nil, nil
 	}
 	return s.readOutside(ctx, t, changes, tally)
+}
+
+// brokenByAdditions compares the script with itself as the application wrote it.
+// Both forms must repeat their outcomes.
+func (s *Session) brokenByAdditions(ctx context.Context, t *trial) (*Finding, error) {
+	if !t.tx.Added {
+		return nil, nil
+	}
+	var difference string
+	for range 3 {
+		plain, err := s.run(ctx, t.script, nil, nil)
+		if err != nil {
+			return nil, err
+		}
+		previous := difference
+		if difference = plain.difference(t.outcome); difference == "" || previous != "" && previous != difference || strings.Contains(difference, timedOut) {
+			return nil, nil
+		}
+		again, err := s.run(ctx, t.script, nil, s.predictor.Begin())
+		if err != nil || t.difference(again) != "" {
+			return nil, err
+		}
+	}
+	return &Finding{Question: Broke, Evidence: difference}, nil
 }
 
 // touchedOutside goes by the server's counters of scans and of written rows.
@@ -94,7 +122,7 @@ func (t *trial) wroteOutside() *Finding {
 }
 
 // warnsReaders reports whether the writes meet the readers of each changed column that
-// would find r: with no filter, with a filter on any one column, and with one on all.
+// would find r: with no filter, with a filter on any one value or token, and with one on all.
 func (t *trial) warnsReaders(r row, changed []conflict.Columns) bool {
 	meets := func(columns conflict.Columns, box conflict.Box) bool {
 		for _, bound := range box {
@@ -104,9 +132,15 @@ func (t *trial) warnsReaders(r row, changed []conflict.Columns) bool {
 	}
 	box := r.box()
 	for _, columns := range changed {
-		if !meets(columns, nil) || !meets(columns, box) ||
-			slices.ContainsFunc(box, func(b conflict.Bound) bool { return !meets(columns, conflict.Box{b}) }) {
+		if !meets(columns, nil) || !meets(columns, box) {
 			return false
+		}
+		for _, b := range box {
+			for i := range b.Spans {
+				if !meets(columns, conflict.Box{{Column: b.Column, Spans: b.Spans[i : i+1]}}) {
+					return false
+				}
+			}
 		}
 	}
 	return true

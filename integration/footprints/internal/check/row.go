@@ -65,7 +65,7 @@ func without(a, b []row) (rest []row) {
 	return rest
 }
 
-// box confines each column that footprints can confine to the row's value.
+// box confines each column that footprints can confine to the row's value, or to its tokens.
 func (r row) box() (box conflict.Box) {
 	for i, c := range r.table.columns {
 		if c.Encode == nil || i >= len(r.values) {
@@ -73,6 +73,9 @@ func (r row) box() (box conflict.Box) {
 		}
 		if v, sure := c.Encode(r.values[i]); sure {
 			box = append(box, conflict.Bound{Column: c.Number, Spans: []conflict.Span{conflict.Point(v)}})
+		}
+		if tokens, sure := c.Tokens(r.values[i]); sure {
+			box = append(box, tokens)
 		}
 	}
 	slices.SortFunc(box, func(a, b conflict.Bound) int { return cmp.Compare(a.Column, b.Column) })

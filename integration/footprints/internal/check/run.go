@@ -150,7 +150,14 @@ func (s *Session) step(ctx context.Context, sql string, tx *predict.Transaction)
 	if _, err := s.exec(ctx, "SAVEPOINT "+stepSavepoint); err != nil {
 		return "", err
 	}
-	results, err := s.pg.Exec(ctx, planned.SQL+"\n;RELEASE "+stepSavepoint).ReadAll()
+	var results []*pgconn.Result
+	var err error
+	if tx != nil {
+		err = tx.Ask(ctx, planned)
+	}
+	if err == nil {
+		results, err = s.pg.Exec(ctx, planned.SQL+"\n;RELEASE "+stepSavepoint).ReadAll()
+	}
 	if err == nil {
 		if tx != nil {
 			tx.Record(planned, results[0])

@@ -1,6 +1,6 @@
 // Package generate draws schemas and scripts that combine PostgreSQL's features.
 //
-// All tables and views have the columns id, a, b, s and n, and all values come from a
+// All tables and views but docs have the columns id, a, b, s and n, and all values come from a
 // small pool, so that any statement fits any relation and conditions often match. Each
 // schema has only a few features: one that widens every footprint would hide the rest.
 // The server rejects some of what is drawn, which costs only time.
@@ -65,6 +65,9 @@ func New(seed uint64) *Schema {
 	s.tables()
 	for range 1 + s.random.IntN(5) {
 		features[s.random.IntN(len(features))](s)
+	}
+	for range s.random.IntN(3) {
+		narrowings[s.random.IntN(len(narrowings))](s)
 	}
 	if s.oneIn(4) {
 		s.policies()

@@ -66,6 +66,8 @@ type Column struct {
 	// Encode takes a value as the server prints it, or nil for NULL. It reports
 	// false for one that footprints cannot name.
 	Encode func(text []byte) (conflict.Value, bool)
+	// Tokens is Encode for the column's token column.
+	Tokens func(text []byte) (conflict.Bound, bool)
 }
 
 // Layout returns a relation's table in footprints, and its columns by name.
@@ -82,8 +84,11 @@ func (p *Predictor) Layout(ctx context.Context) (Layout, error) {
 		columns := map[string]Column{}
 		for _, c := range r.Columns {
 			t := pgvalue.Type{OID: c.Type, Typmod: c.Typmod, Deterministic: c.Collation.Deterministic, ByteOrdered: c.Collation.ByteOrder}
+			z := t.Tokenizer()
 			if base := cat.Type(c.Type); base != nil {
-				t.Enum = base.Kind == catalog.Enum
+				if t.Enum = base.Kind == catalog.Enum; base.Extension == "citext" && base.Name == "citext" {
+					z.Kind = pgvalue.Folded
+				}
 			}
 			columns[c.Name] = Column{c.Number, func(text []byte) (conflict.Value, bool) {
 				if text == nil {
@@ -91,6 +96,17 @@ func (p *Predictor) Layout(ctx context.Context) (Layout, error) {
 				}
 				encoded, ok := t.AppendReturned(nil, stmt.Datum{Bytes: text, Type: c.Type}, scope)
 				return conflict.Value(encoded), ok
+			}, func(text []byte) (conflict.Bound, bool) {
+				bound := conflict.Bound{Column: pgvalue.TokenColumn(c.Number)}
+				if z.Kind == 0 {
+					return bound, false
+				}
+				tokens, ok := z.All(nil, pgvalue.FromDatum(stmt.Datum{Bytes: text, Type: c.Type}, scope))
+				slices.Sort(tokens)
+				for _, token := range slices.Compact(tokens) {
+					bound.Spans = append(bound.Spans, conflict.Point(token))
+				}
+				return bound, ok
 			}}
 		}
 		return r.Table, columns
@@ -102,6 +118,8 @@ type Transaction struct {
 	footprint.Transaction
 	// Attempted holds every statement's accesses, those that were rolled back too.
 	Attempted conflict.Footprint
+	// Added is set once a statement has had hidden columns or questions.
+	Added bool
 
 	predictor *Predictor
 	traits    stmt.Traits
@@ -113,10 +131,12 @@ func (p *Predictor) Begin() *Transaction { return &Transaction{predictor: p} }
 
 // Step is a statement that has been planned.
 type Step struct {
-	// SQL is what to send: the statement with its hidden RETURNING list.
+	// SQL is what to send: the statement with its hidden columns.
 	SQL string
 
 	hidden    []uint32
+	questions stmt.Questions
+	answers   *stmt.Answers
 	statement *stmt.Statement
 	plan      *analyzer.Plan
 	basis     *catalog.Basis
@@ -139,19 +159,58 @@ func (t *Transaction) Plan(ctx context.Context, sql string) (*Step, error) {
 			return nil, cat.Err()
 		}
 		s.basis = cat.Planned()
+		s.questions = s.plan.Questions(s.statement, func() []stmt.Datum { return nil }, cat, stmt.Always)
 	}
 	clause, hidden := s.plan.Returning()
-	s.SQL, s.hidden = s.statement.Text[:s.statement.End]+clause, hidden
+	text, at := s.statement.Text[:s.statement.End], s.statement.End
+	if s.plan.HidesInList() {
+		at = s.statement.ListEnd
+	}
+	s.SQL, s.hidden = text[:at]+clause+text[at:], hidden
+	t.Added = t.Added || clause != "" || s.questions.Settings != "" || s.questions.Joins != nil
 	t.traits |= s.plan.Traits()
 	t.steps = append(t.steps, s)
 	return s, nil
 }
 
+// Ask puts a step's questions to the server, just before the step runs.
+func (t *Transaction) Ask(ctx context.Context, s *Step) error {
+	q, session := s.questions, t.predictor.session
+	if q.Settings == "" && q.Joins == nil {
+		return nil
+	}
+	s.answers = &stmt.Answers{Joins: make([]stmt.Keys, len(q.Joins))}
+	if q.Settings != "" {
+		result := session.ExecParams(ctx, q.Settings, nil, nil, nil, nil).Read()
+		if result.Err != nil {
+			return result.Err
+		}
+		s.answers.Settings = result.Rows[0]
+	}
+	for i, join := range q.Joins {
+		if join.SQL == "" {
+			continue
+		}
+		values, types, formats := make([][]byte, len(join.Args)), make([]uint32, len(join.Args)), make([]int16, len(join.Args))
+		for j, arg := range join.Args {
+			if values[j], types[j] = arg.Bytes, arg.Type; arg.Binary {
+				formats[j] = 1
+			}
+		}
+		result := session.ExecParams(ctx, join.SQL, values, types, formats, nil).Read()
+		if result.Err != nil {
+			return result.Err
+		}
+		s.answers.Joins[i] = stmt.Keys{Keys: slices.Concat(result.Rows...), Complete: true}
+	}
+	return nil
+}
+
 // Record adds a step's footprint. result is nil if the step failed or did not run.
 func (t *Transaction) Record(s *Step, result *pgconn.Result) {
-	var outcome stmt.Outcome
+	outcome := stmt.Outcome{Answers: s.answers}
 	if result != nil {
-		outcome = stmt.Outcome{Succeeded: true, Rows: result.CommandTag.RowsAffected()}
+		outcome.Succeeded, outcome.Rows = true, result.CommandTag.RowsAffected()
 		if len(result.Rows) <= stmt.MaxReturnedRows {
 			for _, row := range result.Rows {
 				for i, field := range row[len(row)-len(s.hidden):] {
