@@ -116,6 +116,26 @@ func TestNarrowedFootprintsAreReported(t *testing.T) {
 	}
 }
 
+func TestNarrowedTokensAreReported(t *testing.T) {
+	checker := newChecker(t)
+	keepFirstToken := func(accesses []conflict.Access) {
+		for _, a := range accesses {
+			for _, box := range a.Region {
+				for i := range box {
+					box[i].Spans = box[i].Spans[:1]
+				}
+			}
+		}
+	}
+	checker.Distort = func(f *conflict.Footprint) { keepFirstToken(f.Reads); keepFirstToken(f.Writes) }
+	session := open(t, checker, "CREATE TABLE t (nums int[])", "CREATE INDEX ON t (nums)", "INSERT INTO t VALUES ('{2}')")
+	for sql, want := range map[string]check.Question{"SELECT FROM t WHERE nums && '{1,2}'": check.Read, "INSERT INTO t VALUES ('{1,2}')": check.Wrote} {
+		if finding, err := session.Check(t.Context(), []string{sql}); err != nil || finding == nil || finding.Question != want {
+			t.Errorf("%s: got %v, %v", sql, finding, err)
+		}
+	}
+}
+
 func TestChanceAndRowOrderAreNotFindings(t *testing.T) {
 	session := open(t, newChecker(t), "CREATE TABLE t (id int, v int)", "INSERT INTO t VALUES (1, 1), (2, 2), (3, 3)")
 	for _, sql := range []string{"SELECT id, random() FROM t", "SELECT array_agg(id) FROM t", "SELECT id FROM t WHERE v > 1 AND v < 1"} {

@@ -15,6 +15,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/stmt"
 )
 
 // Some values cannot be compared by their bytes, but a condition on one still implies that
@@ -90,6 +91,15 @@ func (z Tokenizer) All(dst []conflict.Value, o Operand) ([]conflict.Value, bool)
 	return out, ok && len(out)-len(dst) <= maxTokens
 }
 
+// Returned returns the column's value as the server sent it in a row.
+func (z Tokenizer) Returned(d stmt.Datum, scope *stmt.Scope) Operand {
+	// A float's text may have been rounded by extra_float_digits.
+	if z.Kind == Elements && z.Element.family() == floats && !d.Binary && d.Bytes != nil {
+		return Operand{}
+	}
+	return FromDatum(d, scope)
+}
+
 // Any appends tokens of which a value has one, if it shares an element with o.
 func (z Tokenizer) Any(dst []conflict.Value, o Operand) ([]conflict.Value, bool) {
 	element := z.Element
@@ -145,6 +155,13 @@ func (z Tokenizer) tokens(dst []conflict.Value, o Operand, element Type) ([]conf
 		address, ok := o.address()
 		return append(dst, addressToken(address.Addr().AsSlice())), ok
 	case Elements:
+		if o.form == listForm && o.oid == untyped {
+			// With no cast, ARRAY[...] first brings its elements to one type.
+			var ok bool
+			if o.elements, ok = o.Elements(nil); !ok {
+				return dst, false
+			}
+		}
 		list := o.CastArray(element)
 		if list.form != listForm {
 			return dst, list.form == nullForm

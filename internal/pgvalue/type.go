@@ -113,6 +113,9 @@ func (t Type) Ordered() bool {
 	return t.Bounded() && f != enums && (f != texts || t.ByteOrdered)
 }
 
+// IsText reports whether t is a string type, whose values a client's encoding may lack.
+func (t Type) IsText() bool { return t.family() == texts }
+
 // SharesEncoding reports whether a = b, for columns of types t and u, holds
 // exactly when their Values are equal, so that a join can carry points across.
 // Intervals carry over only if both types are also Ordered.

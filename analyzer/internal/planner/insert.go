@@ -43,23 +43,37 @@ func (p *planner) insert(outer *level, in *pg_query.InsertStmt, counted bool) *i
 	return p.returningList(l, in.GetReturningList())
 }
 
-// insertColumns returns the names of the columns that get values, in order.
-// Those that get an element or a field have types that are never bounded.
-func (p *planner) insertColumns(l *level, t *target, list []*node) []string {
-	if len(list) == 0 {
-		return t.columnNames()
+// listedColumn is a column that an INSERT gives a value.
+type listedColumn struct {
+	name string
+	// inPart is set if the value is only an element or a field.
+	inPart bool
+}
+
+func wholeColumns(names []string) []listedColumn {
+	listed := make([]listedColumn, len(names))
+	for i, name := range names {
+		listed[i].name = name
 	}
-	listed := make([]string, len(list))
-	for i, n := range list {
-		listed[i] = n.GetResTarget().GetName()
-		p.indirection(l, n.GetResTarget().GetIndirection())
+	return listed
+}
+
+// insertColumns returns the columns that get values, in order.
+func (p *planner) insertColumns(l *level, t *target, list []*node) (listed []listedColumn) {
+	if len(list) == 0 {
+		return wholeColumns(t.columnNames())
+	}
+	for _, n := range list {
+		parts := n.GetResTarget().GetIndirection()
+		listed = append(listed, listedColumn{n.GetResTarget().GetName(), len(parts) > 0})
+		p.indirection(l, parts)
 	}
 	return listed
 }
 
 // insertedRows returns the values that an INSERT gives to the first of the
 // listed columns, and what else is known of them.
-func (p *planner) insertedRows(l *level, t *target, listed []string, q *pg_query.SelectStmt) ([][]term, *fact) {
+func (p *planner) insertedRows(l *level, t *target, listed []listedColumn, q *pg_query.SelectStmt) ([][]term, *fact) {
 	if q == nil {
 		return [][]term{nil}, nil
 	}
@@ -89,7 +103,7 @@ func (p *planner) insertedRows(l *level, t *target, listed []string, q *pg_query
 	return [][]term{row}, s.facts
 }
 
-func (p *planner) valuesRow(l *level, t *target, listed []string, list []*node) []term {
+func (p *planner) valuesRow(l *level, t *target, listed []listedColumn, list []*node) []term {
 	row := p.expressions(l, list)
 	if slices.ContainsFunc(list, isStar) {
 		p.allDefaults(t)
@@ -97,7 +111,7 @@ func (p *planner) valuesRow(l *level, t *target, listed []string, list []*node) 
 	}
 	for i, n := range list[:min(len(list), len(listed))] {
 		if n.GetSetToDefault() != nil {
-			if c := p.stored(t, listed[i]); c != nil {
+			if c := p.stored(t, listed[i].name); c != nil {
 				row[i] = p.defaultOf(t, c)
 			}
 		}
@@ -107,16 +121,17 @@ func (p *planner) valuesRow(l *level, t *target, listed []string, list []*node) 
 
 // insertion describes the rows that an INSERT proposes. overridden says that
 // identity columns ignore the values given.
-func (p *planner) insertion(t *target, listed []string, rows [][]term, facts *fact, overridden bool) *change {
+func (p *planner) insertion(t *target, listed []listedColumn, rows [][]term, facts *fact, overridden bool) *change {
 	c := &change{event: catalog.OnInsert, newness: map[conflict.Column]newness{}}
 	if t.table == nil {
 		return c
 	}
 	places := map[*catalog.Column]int{}
-	for i, name := range listed[:min(len(listed), len(rows[0]))] {
-		column := p.stored(t, name)
-		if _, twice := places[column]; twice {
-			i = len(listed) // a view shows it under two names, so its value is not known
+	for i, given := range listed[:min(len(listed), len(rows[0]))] {
+		column := p.stored(t, given.name)
+		// A view may show it under two names.
+		if _, twice := places[column]; twice || given.inPart {
+			i = len(listed) // its value is not known
 		}
 		places[column] = i
 	}

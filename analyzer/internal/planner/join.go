@@ -15,7 +15,9 @@ import (
 // for the join's keys just before the statement, and they bound it, provided that:
 //
 //   - Each of its rows that matters equals, in an integer, uuid or text, a row of the source.
-//   - Both are read on the statement's snapshot: not by a routine, a rule or a cursor.
+//     Text is compared directly, so that the collations agree, and the client can be sent any.
+//   - Both are read on the statement's snapshot: not by a routine or a cursor, nor in a
+//     statement that a rule makes into several.
 //   - The role may read the whole source, which an index leads to by constants or by
 //     the keys of another join. So asking can neither fail nor take long.
 //
@@ -28,6 +30,11 @@ const maxJoins = 6
 func (p *planner) askForJoins() {
 	if p.result.Traits.Has(stmt.OpensCursor) || p.Catalog.Role != p.Scope.Role {
 		return
+	}
+	for t := range p.done {
+		if t.kind == "rule" {
+			return
+		}
 	}
 	for grew := true; grew; {
 		grew = false
@@ -55,6 +62,10 @@ func (p *planner) askForJoin(s *scan) bool {
 			columns, source := j.columns(v), v
 			for source.from != nil {
 				source = source.from
+			}
+			if isText(source.typ.OID) {
+				// Only the other side of this comparison will do.
+				columns = slices.DeleteFunc([]*variable{f.v, f.w}, func(c *variable) bool { return c.scan != s || p.Scope.ForeignEncoding })
 			}
 			if len(columns) > 0 && source.scan != s && !p.rowsOf(s).Pins(columns[0].column) && p.canAsk(source) {
 				p.ask(s, columns[0], source)

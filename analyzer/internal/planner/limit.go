@@ -24,13 +24,17 @@ func (p *planner) endAtLastRow(l *level, q *pg_query.SelectStmt, out *item, limi
 		return
 	}
 	key := p.reference(&level{outer: l, visible: []*item{out}}, ref).term.variable
-	if key == nil || key.scan == nil || !key.typ.Ordered() || key.scan.whole || p.rowsOf(key.scan).Pins(key.column) {
+	if key == nil || key.scan == nil || !key.typ.Ordered() || key.scan.whole || p.rowsOf(key.scan).Pins(key.column) ||
+		p.Scope.ForeignEncoding && key.typ.IsText() {
 		return
 	}
 	for _, it := range l.tables {
 		i := slices.IndexFunc(it.columns, func(c column) bool { return c.term.variable == key })
 		if i < 0 || len(it.scans) != 1 || it.scans[0] != key.scan || it.name == "" || !p.canSpell(it.name+it.columns[i].name) {
 			continue
+		}
+		if slices.ContainsFunc(l.tables, func(other *item) bool { return other != it && other.name == it.name }) {
+			return // tables of two schemas
 		}
 		key.scan.last = &template.Cond{Op: template.UpToLast, Column: key.column, Type: key.typ, Values: []*template.Value{limit.value}}
 		if sort.GetSortbyDir() == pg_query.SortByDir_SORTBY_DESC {

@@ -14,7 +14,7 @@ import (
 
 // An application's own setting, and CURRENT_USER, are constants whose values the server is
 // asked for just before the statement. That holds if nothing in the statement can change
-// a setting or run later, and for CURRENT_USER if it runs no routine.
+// a setting or run later, and for CURRENT_USER if nothing runs as another role.
 
 const maxSettings = 8
 
@@ -22,6 +22,9 @@ var customSetting = regexp.MustCompile(`^\w+(\.\w+)+$`)
 
 // setting returns the value of current_setting(name), or of CURRENT_USER if name is "".
 func (p *planner) setting(name string) term {
+	if name == "" && (p.frame.anyPath || p.caller.anyPath) {
+		return term{}
+	}
 	i := slices.Index(p.result.Settings, name)
 	if i < 0 && len(p.result.Settings) < maxSettings {
 		i, p.result.Settings = len(p.result.Settings), append(p.result.Settings, name)
@@ -33,7 +36,8 @@ func (p *planner) setting(name string) term {
 }
 
 func (p *planner) currentSetting(arguments []*node) term {
-	if len(arguments) > 0 {
+	// A second argument that is NULL makes the result NULL.
+	if len(arguments) == 1 || len(arguments) == 2 && arguments[1].GetAConst().GetBoolval() != nil {
 		if name, ok := p.text(arguments[0]); ok && customSetting.MatchString(name) {
 			return p.setting(name)
 		}
@@ -64,9 +68,10 @@ func (p *planner) settleSettings() {
 var onlyReturns = regexp.MustCompile(`(?is)^\s*begin\s+return\s`)
 
 // settingBehind returns the value of a call with no arguments, if the function only returns a setting.
+// The value of an IMMUTABLE one may be that of the time when the server planned the statement.
 func (p *planner) settingBehind(schema, name string) (t term) {
 	candidates := p.overloads(schema, name)
-	if _, builtin := p.Catalog.Builtin(name); builtin || len(candidates) != 1 {
+	if _, builtin := p.Catalog.Builtin(name); builtin || len(candidates) != 1 || candidates[0].Volatility == catalog.Immutable {
 		return t
 	}
 	f := candidates[0]
@@ -96,9 +101,10 @@ func (p *planner) settingBehind(schema, name string) (t term) {
 
 // visibleRows returns what row security tells of the rows of a table that the statement
 // itself names. Policies for any command or role may apply, so a row passes one of the
-// permissive ones, and those restrictive ones that are for all.
+// permissive ones, and those restrictive ones that are for all. MERGE, whose recheck
+// is opaque, may match rows that pass none.
 func (p *planner) visibleRows(r *catalog.Relation, it *item) *fact {
-	if !r.RowSecurity || !p.frame.own || p.Catalog.Role != p.Scope.Role || !p.Catalog.Privileges(r).RowSecurity {
+	if !r.RowSecurity || !p.frame.own || p.opaqueRecheck || p.Catalog.Role != p.Scope.Role || !p.Catalog.Privileges(r).RowSecurity {
 		return nil
 	}
 	var permitted, required []*fact

@@ -134,7 +134,7 @@ func (p *planner) copy(c *pg_query.CopyStmt) {
 		if len(listed) == 0 {
 			listed = t.columnNames()
 		}
-		p.write(t, p.insertion(t, listed, [][]term{make([]term, len(listed))}, nil, false))
+		p.write(t, p.insertion(t, wholeColumns(listed), [][]term{make([]term, len(listed))}, nil, false))
 		p.unread(t)
 	default:
 		s := p.rangeVar(nil, c.GetRelation())

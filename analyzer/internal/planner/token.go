@@ -161,7 +161,7 @@ func (p *planner) castTokens(t term, to *catalog.Type) (_ term, ok bool) {
 // wantedTokens returns the columns of a table whose tokens a write is to give.
 func (p *planner) wantedTokens(r *catalog.Relation) conflict.Columns {
 	wanted, known := p.tokenized[r]
-	if known {
+	if known || p.Scope.ForeignEncoding { // returning a value that the client cannot be sent is an error
 		return wanted
 	}
 	p.tokenized[r] = 0

@@ -122,7 +122,7 @@ func (e *evaluator) pushReturned(fields []*Cond) {
 		from := len(e.bounds)
 		for _, field := range fields {
 			if first := len(e.spans); field.Tokenizer.Kind != 0 {
-				if e.appendTokens(field, pgvalue.FromDatum(row[field.Index], e.scope)) {
+				if e.appendTokens(field, field.Tokenizer.Returned(row[field.Index], e.scope)) {
 					e.bounds = append(e.bounds, bound{field.Column, since(first, e.spans)})
 				}
 			} else if v, ok := e.stored(field.Type.AppendReturned(e.bytes, row[field.Index], e.scope)); ok {

@@ -74,7 +74,7 @@ func (s *Schema) tokens() {
 		"fold":     {"lower", "lower", "upper", "trim", "rtrim"},
 		"tags":     {"'{a}'", "'{a,b}'", "'{}'", "'{1,2}'", "ARRAY[<text>]", "ARRAY['01', 2]", "ARRAY[<text>, NULL]", "NULL"},
 		"nums":     {"'{1}'", "'{1,2}'", "'{}'", "'{{1},{3}}'", "ARRAY[<int>, <element>]", "ARRAY[1.5]", "ARRAY[2.5, 1::float8]"},
-		"json":     {`'{"k": <int>}'`, `'{"k": "<int>"}'`, `'{"k": "01"}'`, `'{"k": 2.0, "l": ["a"]}'`, `'{"k": 1, "k": "a"}'`, `'["b", 1]'`, "'{}'"},
+		"json":     {`'{"k": <int>}'`, `'{"k": "<int>"}'`, `'{"i": "01"}'`, `'{"i": <int>}'`, `'{"k": 2.0, "l": ["a"]}'`, `'{"k": 1, "k": "a"}'`, `'["b", 1]'`, "'{}'"},
 		"address":  {"'10.0.0.1'", "'10.0.0.2'", "'10.0.1.1'", "'10.0.0.1/24'", "'10.0.0.0/16'", "'::1'"},
 		"token_test": {
 			"<fold>(x.s) = <spelling>", "<fold>(<fold>(x.s)) = <spelling>", "x.s = <spelling>", "x.nick = <spelling>", "x.s::citext = <word>",
@@ -99,7 +99,7 @@ func (s *Schema) tokens() {
 	}
 	s.favour("token_statement",
 		"SELECT x.* FROM docs x WHERE <token_condition>", "SELECT x.id FROM docs x WHERE <token_condition>",
-		"SELECT x.id FROM docs x WHERE (x.doc->>'k')::int = <int>",
+		"SELECT x.id FROM docs x WHERE (x.doc->>'i')::int = <int>",
 		"SELECT x.* FROM (SELECT * FROM docs ORDER BY id LIMIT 2) x WHERE <token_test>",
 		"SELECT x.id, y.id FROM docs x <join> t3 y ON y.id = x.id WHERE <token_condition>",
 		"INSERT INTO docs VALUES <token_row>", "INSERT INTO docs VALUES <token_row>, <token_row> ON CONFLICT DO NOTHING",

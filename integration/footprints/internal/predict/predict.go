@@ -101,7 +101,7 @@ func (p *Predictor) Layout(ctx context.Context) (Layout, error) {
 				if z.Kind == 0 {
 					return bound, false
 				}
-				tokens, ok := z.All(nil, pgvalue.FromDatum(stmt.Datum{Bytes: text, Type: c.Type}, scope))
+				tokens, ok := z.All(nil, z.Returned(stmt.Datum{Bytes: text, Type: c.Type}, scope))
 				slices.Sort(tokens)
 				for _, token := range slices.Compact(tokens) {
 					bound.Spans = append(bound.Spans, conflict.Point(token))
