@@ -128,8 +128,8 @@ func TestNarrowedTokensAreReported(t *testing.T) {
 		}
 	}
 	checker.Distort = func(f *conflict.Footprint) { keepFirstToken(f.Reads); keepFirstToken(f.Writes) }
-	session := open(t, checker, "CREATE TABLE t (nums int[])", "CREATE INDEX ON t (nums)", "INSERT INTO t VALUES ('{2}')")
-	for sql, want := range map[string]check.Question{"SELECT FROM t WHERE nums && '{1,2}'": check.Read, "INSERT INTO t VALUES ('{1,2}')": check.Wrote} {
+	session := open(t, checker, "CREATE TABLE t (nums int[])", "CREATE INDEX ON t (nums)", "INSERT INTO t VALUES ('{2,5}'), ('{2,6}')")
+	for sql, want := range map[string]check.Question{"SELECT nums FROM t WHERE nums && '{1,2}'": check.Read, "INSERT INTO t VALUES ('{1,2}')": check.Wrote} {
 		if finding, err := session.Check(t.Context(), []string{sql}); err != nil || finding == nil || finding.Question != want {
 			t.Errorf("%s: got %v, %v", sql, finding, err)
 		}
