@@ -10,7 +10,7 @@ import (
 const hiddenSchema = `
 	CREATE TABLE secret (k int, v int);
 	CREATE FUNCTION peek(k int) RETURNS int LANGUAGE sql STABLE AS 'SELECT max(v) FROM secret WHERE secret.k = peek.k';
-	CREATE FUNCTION dynamic() RETURNS void LANGUAGE plpgsql AS $$ BEGIN EXECUTE 'SELECT 1'; END $$;
+	CREATE FUNCTION dynamic() RETURNS void LANGUAGE plpgsql AS $$ BEGIN EXECUTE current_setting('app.query'); END $$;
 	CREATE TABLE t (id int, v int);`
 
 func TestTriggersAndRulesCount(t *testing.T) {

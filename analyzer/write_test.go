@@ -53,7 +53,7 @@ func TestWritesCoverRowsBeforeAndAfter(t *testing.T) {
 			read b(k) k=1; write b(*) k=1
 		DO $$ BEGIN DELETE FROM b WHERE k = 2; END $$
 			read b(k) k=2; write b(*) k=2
-		DO $$ BEGIN EXECUTE 'SELECT 1'; END $$
+		DO $$ BEGIN EXECUTE current_setting('app.query'); END $$
 			widest`)
 }
 

@@ -11,7 +11,7 @@ const routines = `
 		IF found THEN RETURN; END IF;
 		BEGIN INSERT INTO item VALUES (k, 1); RETURN; EXCEPTION WHEN unique_violation THEN END;
 	END LOOP; END $$;
-	CREATE FUNCTION bump_dynamic(k int) RETURNS void LANGUAGE plpgsql AS $$ BEGIN EXECUTE 'SELECT bump($1)' USING k; END $$;
+	CREATE FUNCTION bump_dynamic(k int) RETURNS void LANGUAGE plpgsql AS $$ BEGIN EXECUTE 'SELECT bump(' || k || ')'; END $$;
 	CREATE FUNCTION bump_stubborn(k int) RETURNS void LANGUAGE plpgsql AS $$ BEGIN LOOP
 		BEGIN INSERT INTO item VALUES (k, 1) ON CONFLICT (id) DO UPDATE SET n = item.n + 1; RETURN;
 		EXCEPTION WHEN OTHERS THEN PERFORM pg_sleep(0.01); END;

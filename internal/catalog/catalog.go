@@ -229,6 +229,8 @@ type Trigger struct {
 	Events     Events
 	Timing     Timing
 	ForEachRow bool
+	// Arguments are TG_ARGV, in the server's encoding.
+	Arguments []string
 	// UpdateOf names the columns of UPDATE OF. Empty means any.
 	UpdateOf []string
 	// When is the condition, over OLD and NEW, or "".

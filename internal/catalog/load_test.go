@@ -129,7 +129,7 @@ func TestViewsTriggersRulesAndPolicies(t *testing.T) {
 	got := *table.Triggers[1]
 	equal(t, "trigger", got, Trigger{
 		Name: "z WHEN (", Function: function(t, snap, "f").OID, Events: OnInsert | OnUpdate, Timing: After, ForEachRow: true,
-		UpdateOf: []string{"b"}, When: "((new.b <> ') EXECUTE FUNCTION '::text))", Enabled: true,
+		Arguments: []string{" WHEN "}, UpdateOf: []string{"b"}, When: "((new.b <> ') EXECUTE FUNCTION '::text))", Enabled: true,
 	})
 	equal(t, "a partition's triggers", len(part.Triggers), 2)
 	equal(t, "disabled", part.Triggers[0].Timing == Before && !part.Triggers[0].Enabled, true)

@@ -12,9 +12,9 @@ import (
 // QualifiedScope resolves the names in text that the server deparsed.
 var QualifiedScope = &stmt.Scope{Schemas: []string{"pg_catalog"}, Key: "qualified"}
 
-// temporarySchema stands for the session's own temporary schema, in SQL and in
+// TemporarySchema stands for the session's own temporary schema, in SQL and in
 // a Scope.
-const temporarySchema = "pg_temp"
+const TemporarySchema = "pg_temp"
 
 var noServer = new(server)
 
@@ -67,11 +67,11 @@ func (s *Snapshot) resolve(scope *stmt.Scope, schema, name string, wanted func(n
 	_, hasTemporary := scope.Temporary[name]
 	schemas := scope.Schemas
 	if schema != "" {
-		schemas, hasTemporary = []string{schema}, hasTemporary && schema == temporarySchema
+		schemas, hasTemporary = []string{schema}, hasTemporary && schema == TemporarySchema
 	}
 	if hasTemporary {
 		// The temporary schema comes first unless the path gives it a place.
-		schemas = schemas[:max(slices.Index(schemas, temporarySchema), 0)]
+		schemas = schemas[:max(slices.Index(schemas, TemporarySchema), 0)]
 	}
 	all := s.names(schemas, name)
 	if i := slices.IndexFunc(all, wanted); i >= 0 {

@@ -1,6 +1,9 @@
 package catalog
 
-import "strings"
+import (
+	"encoding/hex"
+	"strings"
+)
 
 func (l familyLoader) relationsQuery() query {
 	return newQuery(`SELECT oid, `+schemaSQL("relnamespace")+`, relname, relkind, relowner, reltype, relispartition, relrowsecurity, relfilenode, relnamespace
@@ -115,7 +118,7 @@ func (l familyLoader) columnList(rel *Relation, attnums []uint32, r *row) []*Col
 func (l familyLoader) triggersQuery() query {
 	// tgisinternal alone will not do: some versions set it on a partition's copy
 	// of a user's trigger.
-	return l.perRelation(`SELECT tgrelid, oid, tgtype, tgenabled, tgname, tgfoid, tgoldtable, tgnewtable, tgdeferrable, tgattr, tgqual IS NOT NULL
+	return l.perRelation(`SELECT tgrelid, oid, tgtype, tgenabled, tgname, tgfoid, tgoldtable, tgnewtable, tgdeferrable, encode(tgargs, 'hex'), tgattr, tgqual IS NOT NULL
 FROM pg_trigger WHERE tgrelid = ANY ($1::oid[])
  AND (tgisinternal AND (SELECT contype IN ('f', 'p', 'u', 'x') FROM pg_constraint WHERE oid = tgconstraint)) IS NOT TRUE
 ORDER BY tgname`, func(rel *Relation, r *row) {
@@ -124,6 +127,9 @@ ORDER BY tgname`, func(rel *Relation, r *row) {
 		t := &Trigger{
 			Name: r.text(), Function: r.oid(), OldTable: r.text(), NewTable: r.text(), Deferrable: r.flag(),
 			Timing: After, ForEachRow: bits&forEachRow != 0, Enabled: enabled != "D",
+		}
+		if arguments, _ := hex.DecodeString(r.text()); len(arguments) > 0 {
+			t.Arguments = strings.Split(string(arguments[:len(arguments)-1]), "\x00")
 		}
 		for bit, event := range triggerEvents {
 			if bits&bit != 0 {

@@ -57,7 +57,17 @@ const ScopeSQL = scopeStartSQL + `
   JOIN pg_catalog.pg_class p ON p.oid OPERATOR(pg_catalog.=) i.inhparent
   WHERE d.refclassid OPERATOR(pg_catalog.=) 2615::pg_catalog.oid AND d.refobjid OPERATOR(pg_catalog.=) pg_catalog.pg_my_temp_schema()
    AND p.relpersistence OPERATOR(pg_catalog.<>) 't') END::pg_catalog.text,
- pg_catalog.current_setting('default_transaction_isolation')`
+ pg_catalog.current_setting('default_transaction_isolation'),
+ CASE WHEN pg_catalog.pg_my_temp_schema() OPERATOR(pg_catalog.<>) 0::pg_catalog.oid THEN (
+  SELECT pg_catalog.json_agg(pg_catalog.json_build_object(
+   'Table', pg_catalog.encode(pg_catalog.convert_to(c.relname::pg_catalog.text, pg_catalog.getdatabaseencoding()), 'hex'),
+   'Name', pg_catalog.encode(pg_catalog.convert_to(a.attname::pg_catalog.text, pg_catalog.getdatabaseencoding()), 'hex'),
+   'Type', CASE WHEN a.attgenerated OPERATOR(pg_catalog.=) '' THEN a.atttypid::pg_catalog.int8 END, 'Typmod', a.atttypmod,
+   'Collation', a.attcollation::pg_catalog.int8) ORDER BY a.attnum)
+  FROM pg_catalog.pg_depend d JOIN pg_catalog.pg_class c ON c.oid OPERATOR(pg_catalog.=) d.objid
+  JOIN pg_catalog.pg_attribute a ON a.attrelid OPERATOR(pg_catalog.=) c.oid AND a.attnum OPERATOR(pg_catalog.>) 0::pg_catalog.int2 AND NOT a.attisdropped
+  WHERE d.refclassid OPERATOR(pg_catalog.=) 2615::pg_catalog.oid AND d.refobjid OPERATOR(pg_catalog.=) pg_catalog.pg_my_temp_schema()
+   AND d.classid OPERATOR(pg_catalog.=) 1259::pg_catalog.oid AND pg_catalog.has_table_privilege(c.oid, 'SELECT'::pg_catalog.text))::pg_catalog.text END`
 
 const scopeStartSQL = `SELECT
  (SELECT r.oid FROM pg_catalog.pg_roles r WHERE r.rolname OPERATOR(pg_catalog.=) CURRENT_USER)::pg_catalog.text,
@@ -68,11 +78,11 @@ const scopeStartSQL = `SELECT
 // PlainScopeSQL is ScopeSQL for a session that has never had a temporary object, and is
 // far quicker to plan. For any other it gives no row.
 const PlainScopeSQL = scopeStartSQL + ` NULL, pg_catalog.current_setting('client_encoding'), pg_catalog.current_setting('server_encoding'), NULL,
- pg_catalog.current_setting('default_transaction_isolation') WHERE pg_catalog.pg_my_temp_schema() OPERATOR(pg_catalog.=) 0::pg_catalog.oid`
+ pg_catalog.current_setting('default_transaction_isolation'), NULL WHERE pg_catalog.pg_my_temp_schema() OPERATOR(pg_catalog.=) 0::pg_catalog.oid`
 
 // ParseScope reads the row of ScopeSQL.
 func ParseScope(row [][]byte) (*stmt.Scope, error) {
-	const fields = 7
+	const fields = 8
 	if len(row) != fields {
 		return nil, fmt.Errorf("reading the session's scope: got %d fields, want %d", len(row), fields)
 	}
@@ -103,16 +113,46 @@ func ParseScope(row [][]byte) (*stmt.Scope, error) {
 	for name, plain := range temporary {
 		scope.Temporary[string(name)] = plain
 	}
+	if err := parseTemporaryColumns(scope, row[7]); err != nil {
+		return nil, fmt.Errorf("reading the columns of the session's temporary tables: %w", err)
+	}
 	for _, schema := range schemas {
 		// Sessions share plans only if their own pg_temp_N stays out of the key.
-		if strings.HasPrefix(string(schema), temporarySchema+"_") {
-			schema = temporarySchema
+		if strings.HasPrefix(string(schema), TemporarySchema+"_") {
+			schema = TemporarySchema
 		}
 		scope.Schemas = append(scope.Schemas, string(schema))
 	}
 	// fmt prints a map in the order of its keys.
-	scope.Key = fmt.Sprintf("%d %t %t %q %#v", scope.Role, scope.ForeignEncoding, scope.TemporaryChild, scope.Schemas, scope.Temporary)
+	scope.Key = fmt.Sprintf("%d %t %t %q %#v %#v", scope.Role, scope.ForeignEncoding, scope.TemporaryChild, scope.Schemas, scope.Temporary, scope.TemporaryColumns)
 	return scope, nil
+}
+
+func parseTemporaryColumns(scope *stmt.Scope, field []byte) error {
+	// Names in another encoding cannot be compared with those in a statement.
+	if field == nil || scope.ForeignEncoding {
+		return nil
+	}
+	var columns []struct {
+		Table, Name     hexName
+		Type, Collation uint32
+		Typmod          int32
+	}
+	if err := json.Unmarshal(field, &columns); err != nil {
+		return err
+	}
+	scope.TemporaryColumns = map[string][]stmt.TemporaryColumn{}
+	for _, c := range columns {
+		if table := string(c.Table); scope.Temporary[table] {
+			scope.TemporaryColumns[table] = append(scope.TemporaryColumns[table], stmt.TemporaryColumn{Name: string(c.Name), Type: c.Type, Typmod: c.Typmod})
+		}
+	}
+	for _, c := range columns {
+		if !IsBuiltin(c.Collation) { // it may be nondeterministic, and others may drop it with its column
+			delete(scope.TemporaryColumns, string(c.Table))
+		}
+	}
+	return nil
 }
 
 // hexName is a name that the server sent as hex digits.

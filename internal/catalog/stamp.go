@@ -89,7 +89,7 @@ var stampSQL = [...]string{
 		xminsSQL("oid, "+dependenciesSQL("'pg_constraint'::regclass", "x.oid"), "pg_constraint x WHERE contypid = k.id")) + `)
  FROM pg_type t WHERE oid = k.id)`,
 	nameKind: `(SELECT NULLIF(concat(
-  (SELECT concat(oid, ' ', relkind, ' ', CASE relkind WHEN 'S' THEN (SELECT seqcycle::int::text FROM pg_sequence WHERE seqrelid = c.oid)
+  (SELECT concat(oid, ' ', relkind, ' ', CASE relkind WHEN 'S' THEN (SELECT concat(seqcycle::int) FROM pg_sequence WHERE seqrelid = c.oid)
     ELSE (SELECT indrelid::text FROM pg_index WHERE indexrelid = c.oid) END) FROM pg_class c WHERE relname = k.name AND relnamespace = n.oid), '/',
   (SELECT oid FROM pg_type WHERE typname = k.name AND typnamespace = n.oid), '/',
   (SELECT string_agg(oid::text, ' ' ORDER BY oid) FROM pg_proc WHERE proname = k.name AND pronamespace::int8 = n.oid::int8 AND oid::int8 >= 16384)), '//')

@@ -192,6 +192,14 @@ type Datum struct {
 	Binary bool
 }
 
+// TemporaryColumn is a column of a temporary table.
+type TemporaryColumn struct {
+	Name string
+	// Type is 0 if the column is generated.
+	Type   uint32
+	Typmod int32
+}
+
 // Scope is the session state that decides what a statement means.
 type Scope struct {
 	// Role is the OID of current_user.
@@ -201,6 +209,8 @@ type Scope struct {
 	// Temporary maps the session's temporary relations and types to whether each
 	// is a plain table, whose use cannot reach anything shared.
 	Temporary map[string]bool
+	// TemporaryColumns has the columns, in order, of the plain ones that the role may read.
+	TemporaryColumns map[string][]TemporaryColumn
 	// TemporaryChild is set when one of them inherits from a shared table.
 	TemporaryChild bool
 	// ForeignEncoding is set when client_encoding or server_encoding is not UTF8.

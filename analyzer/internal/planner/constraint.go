@@ -83,6 +83,9 @@ func (p *planner) probeIndexes(c *change) {
 				continue
 			}
 			probed := keyOf(rows, key)
+			if c.speculative && !c.returnsAll {
+				probed = both(probed, p.stagedKeys(c, key))
+			}
 			if !index.NullsNotDistinct {
 				for _, column := range keyColumns {
 					probed = both(probed, p.notNull(column, column.Number, probed))

@@ -100,8 +100,10 @@ func (p *planner) rangeVar(l *level, v *pg_query.RangeVar) source {
 			return opaqueSource(name)
 		}
 	}
-	r, _ := p.relation(v.GetSchemaname(), name)
-	if r == nil {
+	r, temporary := p.relation(v.GetSchemaname(), name)
+	if temporary {
+		return p.temporaryRows(name)
+	} else if r == nil {
 		return opaqueSource(name)
 	}
 	return p.read(r)

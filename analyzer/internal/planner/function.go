@@ -281,6 +281,15 @@ func (p *planner) body(body *routine.Body, f *frame) {
 		p.widen(body.Unknown)
 		return
 	}
+	var executions []execution
+	known := true
+	if len(body.Dynamic) > 0 {
+		p.within(f, func() { executions, known = p.executions(body) })
+	}
+	if !known {
+		p.widen(dynamicSQL)
+		return
+	}
 	if body.CatchesErrors {
 		p.result.Traits |= stmt.CatchesErrors
 	}
@@ -300,6 +309,9 @@ func (p *planner) body(body *routine.Body, f *frame) {
 			if tree := p.parse(sql); tree != nil {
 				p.detached(func() { p.statement(tree, false) })
 			}
+		}
+		for _, e := range executions {
+			p.executed(e)
 		}
 	})
 }

@@ -122,7 +122,7 @@ func (p *planner) valuesRow(l *level, t *target, listed []listedColumn, list []*
 // insertion describes the rows that an INSERT proposes. overridden says that
 // identity columns ignore the values given.
 func (p *planner) insertion(t *target, listed []listedColumn, rows [][]term, facts *fact, overridden bool) *change {
-	c := &change{event: catalog.OnInsert, newness: map[conflict.Column]newness{}}
+	c := &change{event: catalog.OnInsert, newness: map[conflict.Column]newness{}, copies: map[conflict.Column]*variable{}}
 	if t.table == nil {
 		return c
 	}
@@ -157,6 +157,9 @@ func (p *planner) insertion(t *target, listed []listedColumn, rows [][]term, fac
 			cells[i] = append(cells[i], p.assigned(column, value), p.assignedTokens(t.table, column, value))
 			if v := proposed.variables[column.Number]; v != nil && value.variable != nil && holds(v.typ, value.typ) {
 				links[i] = append(links[i], same(v, value.variable))
+				if len(rows) == 1 && v.typ.SharesEncoding(value.variable.typ) {
+					c.copies[column.Number] = value.variable
+				}
 			}
 		}
 		c.newness[column.Number] = least

@@ -29,6 +29,8 @@
 //   - A column is read under a lock on the conditions in lock.go.
 //   - Tokens, the keys of joins, settings, the last row of a LIMIT, a routine's arguments
 //     and unnest each bound a read on the conditions in the file of that name.
+//   - EXECUTE counts as the statements that it may run on the conditions in dynamic.go.
+//   - The keys in a temporary table bound what is joined to it on the conditions in staging.go.
 package planner
 
 import (
@@ -105,6 +107,7 @@ const (
 	schemaChange     = "schema change"
 	scopeChange      = "search path or role changes within the statement"
 	viewNotWritable  = "write through a view not understood"
+	dynamicSQL       = "dynamic SQL"
 	tooComplex       = "too much hidden work"
 	internalError    = "internal error"
 	castWithEffects  = "cast that writes"
@@ -157,8 +160,10 @@ type planner struct {
 	defaults         map[defaultKey]term
 	bodies           map[*catalog.Function]*routine.Body
 	// done maps the hidden work already walked to what it gave.
-	done      map[task]outcome
-	active    map[task]bool
+	done   map[task]outcome
+	active map[task]bool
+	// staged has the variables that stand for columns of temporary tables.
+	staged    map[*variable]template.Join
 	tokenized map[*catalog.Relation]conflict.Columns
 	// types holds the types whose values occur, each with whether a cast names it.
 	types map[uint32]bool
@@ -193,6 +198,9 @@ type frame struct {
 	// rows are a trigger's NEW and OLD, and transitions its transition tables.
 	rows        map[string]*item
 	transitions []string
+	// trigger, if not nil, has fired the routine, on triggerTable.
+	trigger      *catalog.Trigger
+	triggerTable *catalog.Relation
 }
 
 // task names a piece of hidden work.
@@ -222,6 +230,7 @@ func Plan(request Request) *Result {
 		done:             map[task]outcome{},
 		active:           map[task]bool{},
 		types:            map[uint32]bool{},
+		staged:           map[*variable]template.Join{},
 		tokenized:        map[*catalog.Relation]conflict.Columns{},
 	}
 	p.frame = &frame{scope: p.Scope, own: true, parameter: p.argument}
@@ -253,6 +262,7 @@ func (p *planner) finish() Result {
 		return p.result
 	}
 	p.settleParameters()
+	p.askForStaged()
 	p.askForJoins()
 	for _, s := range p.scans {
 		p.needsRows = s.needsRows

@@ -1,6 +1,7 @@
 package planner
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 
@@ -101,6 +102,7 @@ func (p *planner) rowTriggers(c *change, timing catalog.Timing) {
 		function           uint32
 		oldTable, newTable string
 		deferrable         bool
+		identity           string
 	}
 	for _, event := range events {
 		seen := map[firing]bool{}
@@ -111,14 +113,15 @@ func (p *planner) rowTriggers(c *change, timing catalog.Timing) {
 				}
 				p.storedExpression(t.When, "new", "old")
 				c.reveals = conflict.AllColumns
-				id := firing{t.Function, t.OldTable, t.NewTable, t.Deferrable}
+				id := firing{t.Function, t.OldTable, t.NewTable, t.Deferrable, p.identity(member, t)}
 				switch {
+				case id.identity != "" && member.Kind == catalog.PartitionedTable: // its partitions' copies fire
 				case seen[id]:
 				case t.Deferrable:
 					p.result.Traits |= stmt.Defers
-					p.underAnyPath(func() { p.rowTrigger(c, t, event) })
+					p.underAnyPath(func() { p.rowTrigger(c, member, t, event) })
 				default:
-					p.rowTrigger(c, t, event)
+					p.rowTrigger(c, member, t, event)
 				}
 				seen[id] = true
 			}
@@ -131,7 +134,7 @@ func (p *planner) rowTriggers(c *change, timing catalog.Timing) {
 }
 
 // rowTrigger walks a trigger with what is known of the rows that fire it.
-func (p *planner) rowTrigger(c *change, t *catalog.Trigger, event catalog.Events) {
+func (p *planner) rowTrigger(c *change, member *catalog.Relation, t *catalog.Trigger, event catalog.Events) {
 	f := p.Catalog.Function(t.Function)
 	if f == nil {
 		p.notFound()
@@ -142,7 +145,7 @@ func (p *planner) rowTrigger(c *change, t *catalog.Trigger, event catalog.Events
 	if t.Timing == catalog.Before {
 		oldRows, newRows = c.before, c.after // it also sees the rows that it skips
 	}
-	body, inner := p.bodyOf(f), p.triggerFrame(f, t)
+	body, inner := p.bodyOf(f), p.triggerFrame(f, member, t)
 	inner.rows = map[string]*item{}
 	var given []*fact
 	bind := func(name string, rows *template.Cond, absent bool, assigned []string) {
@@ -171,26 +174,34 @@ func (p *planner) rowTrigger(c *change, t *catalog.Trigger, event catalog.Events
 		p.given = outer
 	})
 	if !precise {
-		p.trigger(t)
+		p.trigger(member, t)
 	}
 }
 
+// identity tells apart the triggers of a function whose statements may depend on which fires it.
+func (p *planner) identity(r *catalog.Relation, t *catalog.Trigger) string {
+	if f := p.Catalog.Function(t.Function); f == nil || len(p.bodyOf(f).Dynamic) == 0 {
+		return ""
+	}
+	return fmt.Sprint(r.OID, " ", t.Name)
+}
+
 // trigger walks a trigger's function for any rows.
-func (p *planner) trigger(t *catalog.Trigger) {
+func (p *planner) trigger(r *catalog.Relation, t *catalog.Trigger) {
 	p.storedExpression(t.When, "new", "old")
 	f := p.Catalog.Function(t.Function)
 	if f == nil {
 		p.notFound()
 		return
 	}
-	p.do(task{kind: "trigger", oid: f.OID, text: t.OldTable + "\x00" + t.NewTable}, func() {
-		p.run(f, p.bodyOf(f), p.triggerFrame(f, t))
+	p.do(task{kind: "trigger", oid: f.OID, text: t.OldTable + "\x00" + t.NewTable + "\x00" + p.identity(r, t)}, func() {
+		p.run(f, p.bodyOf(f), p.triggerFrame(f, r, t))
 	})
 }
 
-func (p *planner) triggerFrame(f *catalog.Function, t *catalog.Trigger) *frame {
+func (p *planner) triggerFrame(f *catalog.Function, r *catalog.Relation, t *catalog.Trigger) *frame {
 	inner := p.routineFrame(f)
-	inner.transitions = []string{t.OldTable, t.NewTable}
+	inner.transitions, inner.trigger, inner.triggerTable = []string{t.OldTable, t.NewTable}, t, r
 	return inner
 }
 
@@ -198,7 +209,7 @@ func (p *planner) statementTriggers(tables []*catalog.Relation, event catalog.Ev
 	for _, r := range tables {
 		for _, t := range r.Triggers {
 			if t.Enabled && !t.ForEachRow && t.Events.Has(event) {
-				p.trigger(t)
+				p.trigger(r, t)
 			}
 		}
 	}
@@ -208,7 +219,7 @@ func (p *planner) statementTriggers(tables []*catalog.Relation, event catalog.Ev
 func (p *planner) viewTriggers(view *catalog.Relation, events catalog.Events) (instead catalog.Events) {
 	for _, t := range view.Triggers {
 		if t.Events.Has(events) {
-			p.trigger(t)
+			p.trigger(view, t)
 			if t.Timing == catalog.InsteadOf {
 				instead |= t.Events & events
 			}

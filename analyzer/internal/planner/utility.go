@@ -96,7 +96,7 @@ func (p *planner) schemaChange(e ddl.Effects) {
 		return
 	}
 	p.result.Traits |= stmt.ChangesSchema
-	if e.Wide || e.Cascades || e.CreatesTemporary || slices.Contains(p.frame.scope.Schemas, "pg_temp") {
+	if e.Wide || e.Cascades || e.CreatesTemporary || len(p.Scope.Temporary) > 0 || slices.Contains(p.frame.scope.Schemas, "pg_temp") {
 		p.result.Traits |= stmt.ChangesScope
 	}
 	p.writeDefinitions(e)

@@ -21,6 +21,8 @@ type change struct {
 	assigned, altered conflict.Columns
 	// newness says how new the values of an INSERT are.
 	newness map[conflict.Column]newness
+	// copies has the columns that an INSERT ... SELECT fills with a value unchanged.
+	copies map[conflict.Column]*variable
 	// speculative marks an INSERT that also checks rows which it does not return.
 	speculative bool
 	// stepsRound marks DO NOTHING, which does not lock such a row.

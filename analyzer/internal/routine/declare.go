@@ -27,7 +27,8 @@ func (r *reader) declare(name string) {
 }
 
 func (r *reader) declaration(s span) {
-	r.declare(s.next().Name())
+	name, value := s.next().Name(), "NULL"
+	r.declare(name)
 	if s.take("alias") {
 		if !s.take("for") {
 			r.fail(unknownSyntax)
@@ -43,11 +44,12 @@ func (r *reader) declaration(s span) {
 	s.take("constant")
 	if i := s.index(":=", "=", "default"); i >= 0 {
 		r.expression(s[i+1:])
-		s = s[:i]
+		s, value = s[:i], r.text(s[i+1:])
 	}
 	if i := s.index("collate", "not"); i >= 0 {
 		s = s[:i]
 	}
+	r.declareLocal(name, s, value)
 	r.declaredType(s)
 }
 

@@ -168,8 +168,8 @@ func startsQuery(t syntax.Token) bool {
 
 // query records the statement that a loop, a cursor or RETURN QUERY runs.
 func (r *reader) query(s span) {
-	if s.at(0).Is("execute") {
-		r.fail(unknownDynamic)
+	if s.take("execute") {
+		r.execute(s)
 		return
 	}
 	r.statement(r.text(s))
@@ -196,6 +196,9 @@ func (r *reader) boundCursor(s span) {
 }
 
 func (r *reader) assignment(s span) {
+	if s.at(1).IsAny(":=", "=") {
+		r.assignLocal(s[0].Name(), s[2:])
+	}
 	r.assign(s.dottedName())
 	for !s.take(":=", "=") {
 		switch {
@@ -250,8 +253,8 @@ func (r *reader) simple(s span) {
 	case s.at(0).Is("call"):
 		r.passedOut(s)
 		r.statement(r.text(s))
-	case s.at(0).Is("execute"):
-		r.fail(unknownDynamic)
+	case s.take("execute"):
+		r.execute(s)
 	default:
 		r.sqlStatement(s)
 	}

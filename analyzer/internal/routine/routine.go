@@ -26,6 +26,10 @@ type Body struct {
 	// the parser rejects one, the caller must treat the routine as Unknown.
 	// Utility statements are among them. $n is the routine's own argument.
 	Statements []string
+	// Dynamic holds each EXECUTE. A caller that cannot tell what one runs must treat the
+	// routine as Unknown. Locals are the variables whose values can be followed.
+	Dynamic []Dynamic
+	Locals  map[string]*Local
 	// Variables are the folded names that may mean a variable and not a column or
 	// table: arguments, declarations, loop variables, labels, and the implicit
 	// ones (found, new, old, tg_op...). The caller adds the routine's own name,
@@ -54,7 +58,7 @@ type Body struct {
 	// Fetches is set when it reads from a cursor, which may be another's.
 	Fetches bool
 	// Unknown, if not empty, is a short fixed reason why the routine may do
-	// anything at all, such as dynamic SQL. The other fields are then incomplete.
+	// anything at all. The other fields are then incomplete.
 	Unknown string
 }
 
@@ -96,7 +100,7 @@ const (
 // It works from tokens. pg_query's PL/pgSQL parser has no catalog, so it rejects
 // assignments to fields, and some definitions crash it.
 func Analyze(src Source) *Body {
-	r := reader{source: src.Text}
+	r := reader{source: src.Text, given: src.Arguments}
 	r.body.Variables = slices.Clone(src.Arguments)
 	switch {
 	case src.Language != "sql" && src.Language != "plpgsql":
@@ -109,6 +113,7 @@ func Analyze(src Source) *Body {
 		r.plpgsqlFunction()
 	}
 	b := r.body
+	b.settleLocals()
 	b.Variables, b.AssignsNew = sortedSet(b.Variables), sortedSet(b.AssignsNew)
 	if b.Unknown != "" {
 		b.ReplacesNew, b.AssignsOld, b.SkipsRow, b.CatchesErrors = true, true, true, true
@@ -125,6 +130,7 @@ func sortedSet(names []string) []string {
 // reader builds a Body from the tokens that are still to be read.
 type reader struct {
 	source string
+	given  []string // the names of the arguments
 	rest   span
 	depth  int
 	body   Body

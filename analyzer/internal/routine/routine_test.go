@@ -41,6 +41,8 @@ BEGIN
 	CALL p(f(32)); GET DIAGNOSTICS v = ROW_COUNT;
 	RAISE NOTICE '% %', f(33), f(34) USING HINT = f(35), DETAIL := f(36);
 	DECLARE z s.kind := f(37); BEGIN RETURN NEXT f(38); END;
+	EXECUTE f(42) INTO STRICT v USING f(43), f(44); EXECUTE f(45) USING f(46) INTO v; RETURN QUERY EXECUTE f(47);
+	FOR v IN EXECUTE f(48) USING f(49) LOOP END LOOP; OPEN loose FOR EXECUTE f(50);
 	RETURN QUERY SELECT f(39); RETURN;
 EXCEPTION WHEN unique_violation OR SQLSTATE '22012' THEN DELETE FROM t WHERE f(40); RAISE;
 	WHEN OTHERS THEN UPDATE t SET x = f(41);
@@ -123,14 +125,11 @@ func TestChangesToATriggersRowAreFound(t *testing.T) {
 
 func TestWhatCannotBeReadIsUnknown(t *testing.T) {
 	for text, want := range map[string]string{
-		"EXECUTE 'x' INTO a;":                        unknownDynamic,
-		"RETURN QUERY EXECUTE q;":                    unknownDynamic,
-		"FOR r IN EXECUTE q LOOP END LOOP;":          unknownDynamic,
-		"OPEN c FOR EXECUTE q;":                      unknownDynamic,
-		"COMMIT AND CHAIN;":                          unknownControl,
-		"IF a THEN":                                  unknownSyntax,
-		"PERFORM 'a;":                                unknownSyntax,
-		"END; DELETE FROM t;":                        unknownSyntax,
+		"EXECUTE 'x' INTO a b;": unknownSyntax,
+		"COMMIT AND CHAIN;":     unknownControl,
+		"IF a THEN":             unknownSyntax,
+		"PERFORM 'a;":           unknownSyntax,
+		"END; DELETE FROM t;":   unknownSyntax,
 		`PERFORM '\', '; DELETE FROM t; --';` + "\n": unknownSyntax,
 		strings.Repeat("BEGIN ", 50_000):             unknownSyntax,
 	} {

@@ -26,6 +26,8 @@ func All() []schedule.Case {
 		group("statement", statements()),
 		group("name", names()),
 		group("hidden", hiddenWork()),
+		group("dynamic", dynamicSQL()),
+		group("staging", staging()),
 		group("value", values()),
 		group("sharpen", sharpened()),
 		group("constraint", constraints()),

@@ -124,8 +124,8 @@ func hiddenWork() []schedule.Case {
 		reads("PL/pgSQL initialiser", plpgsql("DECLARE n int := (SELECT v FROM item WHERE id = k); BEGIN RETURN n; END"), work),
 		writes("PL/pgSQL exception handler", plpgsql("BEGIN RETURN k / 0; EXCEPTION WHEN OTHERS THEN "+bumpItem+"; RETURN 0; END"), work),
 		writes("recursive function", plpgsql("BEGIN IF k > 0 THEN RETURN work(k - 1); END IF; UPDATE item SET v = 0 WHERE id = k + 1; RETURN 0; END"), work),
-		reads("dynamic SQL reads", plpgsql("BEGIN EXECUTE 'SELECT v FROM it' || 'em WHERE id = 1' INTO k; RETURN k; END"), work),
-		writes("dynamic SQL writes", plpgsql("BEGIN EXECUTE format('UPDATE %I SET v = 0', 'item'); RETURN k; END"), work),
+		reads("dynamic SQL reads", plpgsql("BEGIN EXECUTE 'SELECT v FROM item WHERE id = ' || k INTO k; RETURN k; END"), work),
+		writes("dynamic SQL writes", plpgsql("BEGIN EXECUTE format('UPDATE item SET v = %s', k); RETURN k; END"), work),
 		writes("procedure", "CREATE PROCEDURE work() LANGUAGE sql AS '"+bumpItem+"'", exec("CALL work()")),
 		edge{
 			name: "function on another table commits", read: steps(work),

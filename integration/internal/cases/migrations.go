@@ -62,7 +62,7 @@ func unseenWork() []schedule.Case {
 		},
 		duel{
 			name: "dynamic SQL makes a large object", seed: "SELECT lo_unlink(oid) FROM pg_largeobject_metadata", beyondNative: true,
-			a1: turn("SELECT count(*) FROM pg_largeobject_metadata"), b2: turn("DO $$ BEGIN EXECUTE 'SELECT lo_create(77)'; END $$"),
+			a1: turn("SELECT count(*) FROM pg_largeobject_metadata"), b2: turn("DO $$ BEGIN EXECUTE 'SELECT lo_create(' || 77 || ')'; END $$"),
 		},
 		duel{
 			name: "a name is stored as a regclass", schema: "CREATE TABLE watched (t regclass CHECK (t IS NULL))",

@@ -9,7 +9,7 @@ var features = []func(*Schema){
 	(*Schema).trigger, (*Schema).trigger, (*Schema).trigger, (*Schema).constraint, (*Schema).constraint,
 	(*Schema).foreignKey, (*Schema).foreignKey, (*Schema).function, (*Schema).handler, (*Schema).cast,
 	(*Schema).operator, (*Schema).searchPath, (*Schema).searchPath, (*Schema).cursor, (*Schema).materializedView,
-	(*Schema).comment, (*Schema).largeObject, (*Schema).merge,
+	(*Schema).comment, (*Schema).largeObject, (*Schema).merge, (*Schema).dynamic, (*Schema).dynamic,
 }
 
 func (s *Schema) view() { s.viewOver(s.pick("<relation>")) }
@@ -103,6 +103,25 @@ func (s *Schema) handler() {
 			"RETURN seen; EXCEPTION WHEN OTHERS THEN RETURN concat(SQLSTATE, seen); END $$")
 		s.offer("statement", "SELECT "+name+"()")
 	}
+}
+
+// dynamic adds a routine and a trigger that build their statements as text.
+func (s *Schema) dynamic() {
+	name := s.name("f")
+	s.add("CREATE FUNCTION ", name, "(k int, OUT seen text) LANGUAGE plpgsql<attributes> AS $$ DECLARE t text := '<relation>'; BEGIN ",
+		s.pick("", "IF k = <int> THEN t := '<relation>'; END IF; "), s.pick(
+			"EXECUTE format('SELECT count(*) FROM %I WHERE <column> <compare> $1', t) INTO seen USING k",
+			"EXECUTE 'UPDATE ' || quote_ident(t) || ' SET <settable> = <int> WHERE <column> = ' || quote_literal(k)",
+			"EXECUTE $q$<write>$q$"), "; END $$")
+	s.offer("statement", "SELECT "+name+"(<int>)")
+	fired := s.name("f")
+	s.add("CREATE FUNCTION ", fired, "() RETURNS trigger LANGUAGE plpgsql<attributes> AS $$ BEGIN ", s.pick(
+		"EXECUTE format('UPDATE %I SET <settable> = $1 WHERE <column> = $2', TG_ARGV[0]) USING <version>.<column>, <version>.<column>",
+		"EXECUTE format('DELETE FROM %I WHERE <column> = %L', TG_ARGV[0], <version>.<column>)",
+		"EXECUTE format('INSERT INTO t3 (id, a) SELECT $1 + 20, count(*) FROM %I.%I WHERE <column> = $1', TG_TABLE_SCHEMA, TG_TABLE_NAME) USING <version>.id",
+		"EXECUTE 'UPDATE t3 SET b = (SELECT count(*) FROM ' || TG_RELID::regclass || ') WHERE id = $1' USING <version>.<column>"),
+		"; IF TG_OP = 'DELETE' THEN RETURN OLD; END IF; RETURN NEW; END $$")
+	s.add("CREATE TRIGGER ", s.name("g"), s.pick(" BEFORE ", " AFTER "), "INSERT OR UPDATE OR DELETE ON <table> FOR EACH ROW EXECUTE FUNCTION ", fired, "('t3')")
 }
 
 func (s *Schema) cast() {
