@@ -31,7 +31,9 @@ func (p *Plan) Questions(s *stmt.Statement, args func() []stmt.Datum, cat *catal
 	if need == stmt.IfContended && !contended {
 		return q
 	}
-	eager := contended || p.tried.Load() < firstAsks && p.tried.Add(1) <= firstAsks
+	// Beside the cost of staging rows, asking for their keys is cheap.
+	staged := len(r.Joins) > 0 && r.Joins[0].Table.Schema == catalog.TemporarySchema
+	eager := contended || staged || p.tried.Load() < firstAsks && p.tried.Add(1) <= firstAsks
 	if q.Hidden, q.Settings = eager || p.needsHidden || need == stmt.Guarded, p.settingsSQL; len(r.Joins) == 0 || !eager {
 		return q
 	}
