@@ -82,7 +82,7 @@ var (
 // step with which a series appears.
 var (
 	outcomes   = []telemetry.ReplayOutcome{telemetry.ReplayCommitted, telemetry.ReplayDiverged, telemetry.ReplayFailed}
-	safeModes  = []driver.Mode{driver.ModeProcess, driver.ModeCluster, driver.ModeNative}
+	safeModes  = []driver.Mode{driver.ModeProcess, driver.ModeLocking, driver.ModeCluster, driver.ModeNative}
 	knownModes = append([]driver.Mode{driver.ModeObserve, driver.ModeStandby}, safeModes...)
 )
 

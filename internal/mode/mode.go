@@ -49,6 +49,8 @@ const (
 // returning a *txn.Setback, and the run then never commits.
 type Run interface {
 	Rules() Rules
+	// BeforeBegin is called just before Rules.Begin joins the batch, with first as below.
+	BeforeBegin(first Statement)
 	// BeforeSnapshot is called before anything that could take the snapshot is sent.
 	// first is the first statement, or nil if that is not known. A run that takes
 	// no snapshot has read and written nothing, and hears only of its End.
@@ -73,6 +75,8 @@ type Run interface {
 	AddChecks() error
 	// AroundCommit must call commit, unless it refuses. If that succeeds, it has called End.
 	AroundCommit(commit func() error) error
+	// AfterRollback adds what must follow a ROLLBACK to its batch, and reports whether there is any.
+	AfterRollback() bool
 	// End is called once, possibly on another goroutine.
 	End(Outcome)
 
@@ -113,6 +117,12 @@ type Statement interface {
 	Traits() stmt.Traits
 	// Footprint is what it may touch, before its outcome is known.
 	Footprint() conflict.Footprint
+	// Expected is Footprint if it finds the one row that it asks for by key, with its locks. It
+	// lasts until the next call. NarrowsLater reports whether its answer may tell of more bounds.
+	Expected() conflict.Footprint
+	NarrowsLater() bool
+	// CanReplay reports whether the run could probably start again unnoticed.
+	CanReplay() bool
 	// IsNewer reports whether it rests on definitions that may be newer than the run.
 	IsNewer() bool
 	// Failure is the error that it ended in, or nil. answered tells whether rows came first.
@@ -134,6 +144,7 @@ type Server interface {
 	Add(backend.Statement)
 	Run(sql string, args ...stmt.Datum)
 	HasCalls() bool
+	IsEmpty() bool
 	Exchange() error
 	Query(sql string, args ...stmt.Datum) ([][]byte, error)
 	Sleep(time.Duration) error
@@ -145,6 +156,8 @@ type Server interface {
 type Plain struct{}
 
 func (Plain) Rules() Rules                                                      { return Rules{Begin: RepeatableRead} }
+func (Plain) BeforeBegin(Statement)                                             {}
+func (Plain) AfterRollback() bool                                               { return false }
 func (Plain) BeforeSnapshot(Statement) error                                    { return nil }
 func (Plain) SnapshotQueued() error                                             { return nil }
 func (Plain) SnapshotTaken()                                                    {}
