@@ -32,7 +32,7 @@ const (
 			SELECT ` + xmin + ` FROM pg_catalog.pg_trigger WHERE tgrelid` + is + `o::pg_catalog.oid UNION ALL
 			SELECT ` + xmin + ` FROM pg_catalog.pg_depend
 			WHERE refclassid` + is + `1259::pg_catalog.oid AND refobjid` + is + `o::pg_catalog.oid AND deptype OPERATOR(pg_catalog.<>) 'n') parts(x)) END, 0)`
-	eachObject     = " FROM pg_catalog.unnest($1::pg_catalog.int8[]) o"
+	eachObject     = eachNumber + " o"
 	readDigestsSQL = "SELECT o, " + digestSQL + eachObject
 )
 

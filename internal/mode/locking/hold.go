@@ -83,7 +83,11 @@ func call(function string) string {
 	return "CASE WHEN (l OPERATOR(pg_catalog.&) 1) OPERATOR(pg_catalog.=) 1 THEN pg_catalog." + function + keys + " ELSE pg_catalog." + function + "_shared" + keys + " END"
 }
 
-const eachLock = " FROM pg_catalog.unnest($1::pg_catalog.int8[]) l"
+// The subquery hides the array's length, or the server would plan each call anew.
+const (
+	eachNumber = " FROM pg_catalog.unnest((SELECT $1::pg_catalog.int8[]))"
+	eachLock   = eachNumber + " l"
+)
 
 var (
 	// waitSQL waits for at most $2, and leaves lock_timeout as it was.
