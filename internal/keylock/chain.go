@@ -192,7 +192,7 @@ func (t *Table) AppendWrite(dst Set, a conflict.Access, room int) Set {
 			depth := c.depth(box, room/len(boxes))
 			c.walk(t.node, box, 0, depth, func(n node, at int) {
 				end := at == len(c.links)
-				if at > 0 && !(end && c.unique) {
+				if at > 0 && (!end || !c.unique) {
 					dst = append(dst, n.readLock())
 				}
 				if at == depth && (!end || c.unique) {
