@@ -45,6 +45,7 @@ func All() []schedule.Case {
 		group("unseen", unseenWork()),
 		group("ordinary", ordinary()),
 		group("moving", movingSnapshots()),
+		group("keylock", keyLocks()),
 	)
 }
 
