@@ -184,8 +184,8 @@ func (a *Analyzer) build(request planner.Request) (p *Plan) {
 	p = new(Plan)
 	request.Filtered = func(table conflict.TableID) (values, tokens conflict.Columns) {
 		f := a.filteredOn(table)
-		seen := filtersSeen{f, f.values.Load(), f.tokens.Load()}
-		p.builtFor = append(p.builtFor, seen)
+		seen := filtersSeen{p.builtFor, f, f.values.Load(), f.tokens.Load()}
+		p.builtFor = &seen
 		return conflict.Columns(seen.values), conflict.Columns(seen.tokens)
 	}
 	p.result = planner.Plan(request)

@@ -15,10 +15,9 @@ import (
 type Plan struct {
 	result *planner.Result
 	// basis is nil for a plan that was made without a catalog.
-	basis   *catalog.Basis
-	catalog uint64
-	// builtFor is what readers had been seen to filter on when its writes were planned.
-	builtFor    []filtersSeen
+	basis       *catalog.Basis
+	catalog     uint64
+	builtFor    *filtersSeen
 	settingsSQL string
 	// needsHidden is set if a reader was seen to filter on one of its hidden columns.
 	needsHidden bool
@@ -29,13 +28,15 @@ type Plan struct {
 // filters are the columns of a table that readers bound, by value or by token.
 type filters struct{ values, tokens atomic.Uint64 }
 
+// filtersSeen lists what readers had been seen to filter on when a plan's writes were planned.
 type filtersSeen struct {
+	next           *filtersSeen
 	of             *filters
 	values, tokens uint64
 }
 
 func (p *Plan) current() bool {
-	for _, seen := range p.builtFor {
+	for seen := p.builtFor; seen != nil; seen = seen.next {
 		if seen.of.values.Load() != seen.values || seen.of.tokens.Load() != seen.tokens {
 			return false
 		}

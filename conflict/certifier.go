@@ -161,7 +161,7 @@ func (c *Certifier) certify(t *Txn, f Footprint, audit bool) []*Conflict {
 	t.state = committing
 	c.committing++
 	// A reader matters only to writers that began before its snapshot.
-	if r.wrote() || len(r.Probes) > 0 || len(r.Reads) > 0 && c.writers > 0 && r.horizon >= c.watermarkLocked() {
+	if r.wrote() || len(r.Probes) > 0 || len(r.Reads) > 0 && (r.horizon == never || c.writers > 0 && r.horizon >= c.watermarkLocked()) {
 		t.record = r
 		c.history.add(r)
 	}
