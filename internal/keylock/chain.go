@@ -75,6 +75,17 @@ func linkOf(root *catalog.Relation, part catalog.KeyPart, cat *catalog.Snapshot)
 	return link{}, false
 }
 
+// IsKey reports whether columns are all part of one unique key.
+func (t *Table) IsKey(columns conflict.Columns) bool {
+	return slices.ContainsFunc(t.chains, func(c chain) bool {
+		rest := columns
+		for _, l := range c.links {
+			rest &^= l.column.Set()
+		}
+		return c.unique && rest == 0
+	})
+}
+
 // Definitions stands for the system catalogs, whose readers are many and whose writers few.
 var Definitions = &Table{
 	node:   database.withNumber(uint32(catalog.Definitions)),

@@ -78,6 +78,10 @@ func (n node) lock(kind byte) Lock {
 	return l
 }
 
+// Unheld is shared by reads that the server's lock on their table may not span. A write
+// that relies on having a table to itself takes it exclusively, with ReadAll.
+var Unheld = database.lock('u')
+
 // ReadAll covers any read, and WriteAll any write.
 var (
 	ReadAll  = database.readLock().Exclusive()

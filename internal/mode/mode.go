@@ -75,8 +75,9 @@ type Run interface {
 	AddChecks() error
 	// AroundCommit must call commit, unless it refuses. If that succeeds, it has called End.
 	AroundCommit(commit func() error) error
-	// AfterRollback adds what must follow a ROLLBACK to its batch, and reports whether there is any.
-	AfterRollback() bool
+	// AddRelease adds what frees the locks that outlast the run, and reports whether there are any.
+	// It comes after a ROLLBACK, and before a COMMIT.
+	AddRelease() bool
 	// End is called once, possibly on another goroutine.
 	End(Outcome)
 
@@ -157,7 +158,7 @@ type Plain struct{}
 
 func (Plain) Rules() Rules                                                      { return Rules{Begin: RepeatableRead} }
 func (Plain) BeforeBegin(Statement)                                             {}
-func (Plain) AfterRollback() bool                                               { return false }
+func (Plain) AddRelease() bool                                                  { return false }
 func (Plain) BeforeSnapshot(Statement) error                                    { return nil }
 func (Plain) SnapshotQueued() error                                             { return nil }
 func (Plain) SnapshotTaken()                                                    {}

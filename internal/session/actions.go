@@ -71,7 +71,7 @@ func (s *Session) perform(action txn.Action, c *replay.Command) error {
 	case txn.SendRollback:
 		return s.sendRollback()
 	case txn.DeferRollback:
-		if s.server.NewBatch(); s.run.mode.AfterRollback() {
+		if s.server.NewBatch(); s.run.mode.AddRelease() {
 			return s.sendRollback()
 		}
 		s.current.owesRollback = s.server.Status != wire.Idle
@@ -79,7 +79,7 @@ func (s *Session) perform(action txn.Action, c *replay.Command) error {
 		s.current.lost, s.tx.Hints.Evicted = errEvicted.Err, true
 		s.server.NewBatch()
 		s.server.Add(backend.Statement{SQL: "ROLLBACK AND CHAIN", Prepare: backend.Never})
-		s.run.mode.AfterRollback()
+		s.run.mode.AddRelease()
 		return s.server.Exchange()
 	case txn.RefuseEvicted:
 		return errEvicted
@@ -209,6 +209,7 @@ func (s *Session) exchangeCommit() error {
 		s.db.Schema.BeginChange()
 	}
 	s.addModeCheck()
+	r.mode.AddRelease()
 	s.server.Add(backend.Statement{
 		SQL:  "COMMIT",
 		Done: func(tag []byte) { committed = string(tag) == "COMMIT" },
@@ -247,7 +248,7 @@ func (s *Session) sendRollback() error {
 	}
 	s.current.owesRollback = false
 	if s.dropRelock(); s.run.mode != nil {
-		s.run.mode.AfterRollback()
+		s.run.mode.AddRelease()
 	}
 	if s.scheduler.AddRelease(); s.server.IsEmpty() {
 		return nil

@@ -81,8 +81,10 @@ func (s *Session) evictIfBlocking(ended chan struct{}) (done bool) {
 			s.abort(err)
 		}
 	}
+	// After an error the session's own connection can be asked nothing.
+	asksOutside, db, pid := idle && s.tx.State() == txn.Failed && !s.server.Pooled, s.db, s.server.PID
 	s.leaveRunning()
-	return blocks && s.evict(ended)
+	return (blocks || asksOutside && blocksOthers(db.Control, pid)) && s.evict(ended)
 }
 
 func blocksOthers(conn *control.Conn, pid uint32) (blocks bool) {

@@ -31,16 +31,29 @@ func (r *run) AddChecks() error {
 	}
 	// A run that may have changed the catalog, or that has an old snapshot of it, cannot check it.
 	outside := r.isFixedWriter() || tx.Traits.Has(stmt.SchemaChanges)
-	digests, err := r.knownDigests(outside)
-	if err != nil {
-		return err
+	var digests []digest
+	var err error
+	if !outside {
+		if digests, err = r.knownDigests(false); err != nil {
+			return err
+		}
 	}
 	f := tx.Footprint.Whole()
 	locks, err := r.writeLocks(f)
 	if err != nil {
 		return err
 	}
-	if r.take(locks, func() conflict.Footprint { return conflict.Footprint{Writes: f.Writes} }); outside || len(digests) == 0 {
+	if tx.Traits.Has(stmt.Defers) && (slices.ContainsFunc(f.Reads, isOfAll) || slices.ContainsFunc(f.Probes, isOfAll)) {
+		locks = append(locks, keylock.ReadAll) // for what deferred triggers read under a later scope
+	}
+	if r.take(locks, func() conflict.Footprint { return conflict.Footprint{Writes: f.Writes} }); outside {
+		// Only once it has its locks can no DDL commit.
+		if err = r.Server.Exchange(); err == nil {
+			_, err = r.knownDigests(true)
+		}
+		return err
+	}
+	if len(digests) == 0 {
 		return nil
 	}
 	var sum int64
@@ -55,6 +68,8 @@ func (r *run) AddChecks() error {
 	return nil
 }
 
+func isOfAll(a conflict.Access) bool { return a.Table == conflict.AllTables }
+
 const alteredSQL = `SELECT pg_catalog.string_agg(relation::pg_catalog.text, ' ') FROM pg_catalog.pg_locks
 	WHERE pid OPERATOR(pg_catalog.=) pg_catalog.pg_backend_pid() AND mode OPERATOR(pg_catalog.=) 'AccessExclusiveLock'`
 
@@ -62,7 +77,8 @@ func (r *run) writeLocks(f conflict.Footprint) (locks keylock.Set, err error) {
 	if !r.Tx.Traits.Has(stmt.SchemaChanges) {
 		return r.appendWrites(nil, r.Schema.Peek(), f.Writes), nil
 	}
-	// Nobody has read a table that it has to itself, and those who wait to may hold their locks already.
+	// Those who wait for a table that it has to itself may hold their locks already. Whoever
+	// has read that table holds keylock.Unheld.
 	row, err := r.Server.Query(alteredSQL)
 	if err != nil {
 		return nil, err
@@ -77,9 +93,11 @@ func (r *run) writeLocks(f conflict.Footprint) (locks keylock.Set, err error) {
 					return !slices.Contains(altered, strconv.FormatUint(uint64(m.OID), 10))
 				})
 		})
-		locks = r.appendWrites(nil, cat, writes)
+		if locks = r.appendWrites(nil, cat, writes); len(writes) < len(f.Writes) {
+			locks = append(locks, keylock.ReadAll, keylock.Unheld.Exclusive())
+		}
 	})
-	if footprint.Defines(f) || slices.ContainsFunc(f.Writes, func(w conflict.Access) bool { return w.Table == conflict.AllTables }) {
+	if footprint.Defines(f) || slices.ContainsFunc(f.Writes, isOfAll) {
 		locks = append(locks, keylock.ReadAll)
 	}
 	return locks, nil

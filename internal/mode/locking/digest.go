@@ -8,6 +8,8 @@ import (
 	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/pgerr"
 	"github.com/unskew/unskew/internal/stmt"
+	"github.com/unskew/unskew/internal/telemetry"
+	"github.com/unskew/unskew/internal/txn"
 )
 
 // A digest is far cheaper to check than the stamps of package catalog, and misses little. It
@@ -24,12 +26,14 @@ type digest struct {
 const (
 	xmin = "pg_catalog.hashint8(xmin::pg_catalog.text::pg_catalog.int8)"
 	is   = " OPERATOR(pg_catalog.=) "
-	// Indexes, constraints, defaults, rules, policies and children all depend on their table.
+	// Indexes, constraints, defaults, rules, policies and partitions all depend on their table.
 	digestSQL = `COALESCE(CASE WHEN o OPERATOR(pg_catalog.<) 0
 		THEN (SELECT ` + xmin + ` FROM pg_catalog.pg_proc WHERE oid` + is + `(OPERATOR(pg_catalog.-) o)::pg_catalog.oid)
 		ELSE (SELECT pg_catalog.sum(x)::pg_catalog.int8 FROM (
 			SELECT ` + xmin + ` FROM pg_catalog.pg_class WHERE oid` + is + `o::pg_catalog.oid UNION ALL
 			SELECT ` + xmin + ` FROM pg_catalog.pg_trigger WHERE tgrelid` + is + `o::pg_catalog.oid UNION ALL
+			SELECT ` + xmin + ` FROM pg_catalog.pg_inherits WHERE inhrelid` + is + `o::pg_catalog.oid UNION ALL
+			SELECT ` + xmin + ` FROM pg_catalog.pg_inherits WHERE inhparent` + is + `o::pg_catalog.oid UNION ALL
 			SELECT ` + xmin + ` FROM pg_catalog.pg_depend
 			WHERE refclassid` + is + `1259::pg_catalog.oid AND refobjid` + is + `o::pg_catalog.oid AND deptype OPERATOR(pg_catalog.<>) 'n') parts(x)) END, 0)`
 	eachObject     = eachNumber + " o"
@@ -117,7 +121,7 @@ func (r *run) readDigests(objects []object, outside bool) (map[object]int64, err
 		return nil, err
 	}
 	if len(answers) == 0 {
-		return nil, r.schemaChanged()
+		return nil, txn.NewSetback(txn.Conflict, telemetry.Housekeeping, "a control connection that did not answer in time")
 	}
 	for _, row := range <-answers {
 		note(row)

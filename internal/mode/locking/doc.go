@@ -30,7 +30,8 @@
 // for every open writer of the table before the index becomes valid, and only then do readers
 // use it. So each writer that can still commit has seen it. DROP INDEX waits for every open
 // reader, and one that comes later fails its own check. The digest also covers triggers,
-// constraints, rules, policies, views and routines, so another process's DDL counts at once.
+// constraints, rules, policies, views and routines, so another process's changes to those count at
+// once. New names and changed types count only when the catalog's watcher has seen them.
 // DDL commits while no other writer does.
 //
 // A reader has the server confirm that its tables, views and routines are those of its snapshot.

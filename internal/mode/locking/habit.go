@@ -20,9 +20,11 @@ type habit struct {
 	share atomic.Int32
 	// reads is set once one has committed with no write.
 	reads atomic.Bool
+	// failedTurns counts the readers that turned writer with no retry loop, and have not committed.
+	failedTurns atomic.Int32
 
 	mu sync.Mutex
-	// written are the tables that its runs write. late are those that a run on a fixed snapshot
+	// written are the tables that its runs write. late are those that a run
 	// has read when it could no longer start again.
 	written, late atomic.Pointer[[]conflict.TableID]
 }
@@ -33,9 +35,10 @@ const (
 )
 
 // expectsWrite reports whether a run that begins by reading should lock from the start. A reader
-// that does so can lose, so with no retry loop that takes a transaction that has always written.
+// that does so can lose, so with no retry loop that takes a transaction that has always written,
+// or that has failed for beginning as a reader.
 func (h *habit) expectsWrite(looped bool) bool {
-	return h.share.Load() > 0 && (looped || !h.reads.Load())
+	return h.failedTurns.Load() > 0 || h.share.Load() > 0 && (looped || !h.reads.Load())
 }
 
 func (h *habit) learn(tx *txn.Txn, outcome mode.Outcome, writer bool) {

@@ -29,6 +29,8 @@ type holder struct {
 	// any, and sessionInDoubt if it is not known which.
 	bySession                   keylock.Set
 	usesSession, sessionInDoubt bool
+	// rolledBack is set once unskew may have gone back to a savepoint of the caller's.
+	rolledBack bool
 	// awaitsHandOver are those that were taken before BEGIN.
 	awaitsHandOver keylock.Set
 	scratch        keylock.Set
@@ -41,6 +43,8 @@ type hints struct {
 	// eager is set once a statement has lacked a lock, and lacks counts how often.
 	eager bool
 	lacks int
+	// turned is set if it began as a reader, with no retry loop.
+	turned bool
 	// stuckSince is when it began to wait in vain with nothing held.
 	stuckSince time.Time
 }
@@ -198,16 +202,21 @@ func (r *run) waitFailed(e *pgconn.PgError, locks keylock.Set, heldNothing bool,
 	}
 	h := r.hints()
 	h.first = r.bounded(r.appendWrites(slices.Concat(r.held, locks), r.Schema.Peek(), r.Tx.Footprint.Current().Writes))
-	switch {
-	case !heldNothing:
-	case h.stuckSince.IsZero():
+	if heldNothing && h.stuckSince.IsZero() {
 		h.stuckSince = time.Now()
-	case time.Since(h.stuckSince) > abandoned-2*time.Second:
+	}
+	stuck := time.Duration(0)
+	if heldNothing {
+		stuck = time.Since(h.stuckSince)
+	}
+	if stuck > abandoned-2*time.Second || !heldNothing && (!r.Tx.Looped || r.Tx.Hints.Losses > 3) {
 		// A holder that is alive would have let go long since.
 		_ = r.Server.Await(func() { _, _ = r.AskOutside(endAbandonedSQL, arrayOf(locks)) })
 	}
 	setback := txn.NewSetback(txn.Conflict, telemetry.LockWait, "a long wait for the locks of another transaction")
-	if setback.Reads = accesses; heldNothing {
+	if setback.Reads = accesses; stuck > 2*abandoned {
+		setback.Kind, h.stuckSince = txn.Final, time.Time{}
+	} else if heldNothing {
 		setback.Kind = txn.Collision
 	}
 	return setback
@@ -247,7 +256,7 @@ func (r *run) settleSession() error {
 			return err
 		}
 		// The application may have freed them. The transaction's own remain unless it has rolled back.
-		r.bySession, r.sessionInDoubt = nil, lost && r.Tx.ChecksMayBeUndone
+		r.bySession, r.sessionInDoubt = nil, lost && (r.Tx.ChecksMayBeUndone || r.rolledBack)
 	}
 	if r.sessionInDoubt {
 		r.hints().first = r.bounded(slices.Clone(r.held))
@@ -257,7 +266,7 @@ func (r *run) settleSession() error {
 	return nil
 }
 
-func (r *run) AfterRollback() bool {
+func (r *run) AddRelease() bool {
 	if r.usesSession {
 		r.Server.Add(backend.Statement{SQL: releaseSQL, Prepare: backend.Never})
 	}

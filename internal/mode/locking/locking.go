@@ -98,14 +98,25 @@ func (r *run) BeforeBegin(first mode.Statement) {
 	if !r.isFixedWriter() {
 		return
 	}
-	locks := slices.Clone(r.hints().first)
-	if first != nil && first.Plan() != nil {
-		locks = r.appendReads(locks, first, first.Expected(), true)
+	locks := append(slices.Clone(r.hints().first), keylock.Unheld)
+	if first != nil {
+		locks = r.appendReads(locks, first, expected(first), true)
 	}
+	r.takeBeforeSnapshot(r.appendLate(locks))
+}
+
+func expected(s mode.Statement) conflict.Footprint {
+	if s.Plan() == nil {
+		return conflict.Footprint{}
+	}
+	return s.Expected()
+}
+
+func (r *run) appendLate(dst keylock.Set) keylock.Set {
 	for _, table := range r.habit.lateTables() {
-		locks, _ = r.table(table).AppendRead(locks, conflict.Access{Table: table}, false, 0)
+		dst, _ = r.table(table).AppendRead(dst, conflict.Access{Table: table}, false, 0)
 	}
-	r.takeBeforeSnapshot(locks)
+	return dst
 }
 
 func (r *run) BeforeSnapshot(first mode.Statement) error {
@@ -134,6 +145,10 @@ func (r *run) BeforeStatement(s mode.Statement) error {
 		if traits := s.Traits(); r.Tx.ReadOnly || !traits.Has(writing) || !r.Tx.Explicit && !traits.Has(writing&^stmt.SessionLocks) {
 			return nil
 		}
+		if r.habit != nil && !r.Tx.Looped {
+			r.hints().turned = true
+			r.habit.failedTurns.Add(1)
+		}
 		return r.startAgain("its first write, in a transaction whose reads cannot be repeated", nil)
 	}
 	if r.isFixedWriter() {
@@ -143,8 +158,10 @@ func (r *run) BeforeStatement(s mode.Statement) error {
 	if h, _ := r.Tx.Hints.OfMode.(*hints); h != nil && len(r.held) == 0 {
 		locks = append(locks, h.first...)
 	}
-	if r.wanted, r.unsure = nil, false; s.Plan() != nil {
-		locks = r.appendReads(locks, s, s.Expected(), r.repeats >= maxRepeats || r.Tx.Hints.Losses > 0 && r.repeats == 0 && r.hints().eager)
+	r.wanted, r.unsure = nil, false
+	locks = r.appendReads(locks, s, expected(s), r.repeats >= maxRepeats || r.Tx.Hints.Losses > 0 && r.repeats == 0 && r.hints().eager)
+	if len(r.held) == 0 && s.Plan() != nil {
+		locks = r.appendLate(locks)
 	}
 	r.scratch = locks
 	r.take(locks, s.Footprint)
@@ -155,6 +172,9 @@ func (r *run) BeforeStatement(s mode.Statement) error {
 // the statement's answer will tell of keys.
 func (r *run) appendReads(dst keylock.Set, s mode.Statement, f conflict.Footprint, eager bool) keylock.Set {
 	traits := s.Traits()
+	if r.isUnheld(f, traits) {
+		dst = append(dst, keylock.Unheld)
+	}
 	r.eachRead(f, traits, func(a conflict.Access, probe bool) {
 		if a.Table == conflict.AllTables {
 			dst = append(dst, keylock.ReadAll)
@@ -176,13 +196,35 @@ func (r *run) appendReads(dst keylock.Set, s mode.Statement, f conflict.Footprin
 	return dst
 }
 
+// isUnheld reports whether the locks on f's tables may come after its snapshot, or go before the commit.
+func (r *run) isUnheld(f conflict.Footprint, traits stmt.Traits) bool {
+	const indirect = stmt.RunsRoutine | stmt.CatchesErrors | stmt.UnknownEffects | stmt.Defers | stmt.DefersChecks
+	return len(f.Reads)+len(f.Probes) > 0 && (r.isFixedWriter() || r.Tx.Footprint.InSavepoint() || traits.Has(indirect))
+}
+
 // eachRead visits the reads and probes of f that the server's own locks do not cover.
-func (r *run) eachRead(f conflict.Footprint, traits stmt.Traits, visit func(a conflict.Access, probe bool)) {
-	lasts := !r.Tx.Footprint.InSavepoint()
+func (r *run) eachRead(f conflict.Footprint, traits stmt.Traits, each func(a conflict.Access, probe bool)) {
+	// After its own DDL a run has no digests. It locks the definitions instead, and trusts no index.
+	defines := (r.Tx.Traits | traits).Has(stmt.ChangesSchema)
+	visit := func(a conflict.Access, probe bool) {
+		if defines && a.Table != catalog.Definitions {
+			a.Region = nil
+		}
+		each(a, probe)
+	}
+	if defines || traits.Has(stmt.UnknownName) {
+		visit(conflict.Access{Table: catalog.Definitions}, true)
+	}
+	if traits.Has(stmt.ChangesSchema) && r.Tx.Footprint.InSavepoint() {
+		visit(conflict.Access{Table: conflict.AllTables}, true) // DDL checks rows under locks that may go
+	}
+	// Deferred work may be done later, inside a savepoint.
+	lasts := !r.Tx.Footprint.InSavepoint() && !traits.Has(stmt.Defers|stmt.DefersChecks)
 	for _, read := range f.Reads {
-		// SKIP LOCKED vouches only for its rows, and an UPDATE of those reads no others.
-		claims := read.Locked&conflict.Existence != 0 && read.Manner != conflict.Seals
-		if !lasts || !claims && (read.Columns == 0 || read.Columns&^read.Locked != 0) {
+		// SKIP LOCKED vouches only for its rows, and an UPDATE that finds those by key reads no others.
+		unlocked := read.Columns &^ read.Locked
+		claims := read.Locked&conflict.Existence != 0 && read.Manner != conflict.Seals && r.table(read.Table).IsKey(unlocked)
+		if !lasts || !claims && (read.Columns == 0 || unlocked != 0) {
 			visit(read, false)
 		}
 	}
@@ -206,7 +248,7 @@ func (r *run) BeforeRows(s mode.Statement, full bool) (bool, error) {
 }
 
 func (r *run) covers(f conflict.Footprint, traits stmt.Traits) (all bool) {
-	all = true
+	all = !r.isUnheld(f, traits) || r.held.Has(keylock.Unheld) || r.held.Has(keylock.ReadAll)
 	r.eachRead(f, traits, func(a conflict.Access, _ bool) {
 		all = all && (r.held.Has(keylock.ReadAll) || a.Table != conflict.AllTables && r.table(a.Table).Covers(r.held, a))
 	})
@@ -229,6 +271,7 @@ func (r *run) AfterStatement(s mode.Statement, f *conflict.Footprint, _ stmt.Out
 		return r.lackOf(s, *f)
 	}
 	r.repeats++
+	r.rolledBack = r.rolledBack || r.Tx.Footprint.InSavepoint()
 	r.wanted = r.appendReads(nil, s, *f, true)
 	return errRepeat
 }
@@ -242,14 +285,20 @@ var errRepeat = func() *txn.Setback {
 // lackOf refuses an answer whose reads had no locks, and has the next run begin with them.
 func (r *run) lackOf(s mode.Statement, f conflict.Footprint) error {
 	h := r.hints()
-	if h.lacks++; r.isFixedWriter() && (h.lacks > maxLacks || r.Tx.Traits.Has(stmt.Writes) && !s.CanReplay()) {
-		r.eachRead(f, s.Traits(), func(a conflict.Access, _ bool) { r.habit.noteLate(a.Table) })
+	// Hints end with the transaction, so one that may fail for this leaves a habit instead.
+	mayFail := r.isFixedWriter() && !r.Tx.Looped || r.Tx.Traits.Has(writing) && !s.CanReplay()
+	if h.lacks++; h.lacks > maxLacks || mayFail && (r.isFixedWriter() || !r.Tx.Looped) {
+		r.eachRead(f, s.Traits(), func(a conflict.Access, _ bool) {
+			if !r.table(a.Table).Covers(r.held, a) {
+				r.habit.noteLate(a.Table)
+			}
+		})
 	}
 	h.eager = true
 	return r.startAgain("a read that came after its locks", r.appendReads(nil, s, f, true))
 }
 
-// maxLacks is how often a run on a fixed snapshot starts again for a key, before it takes tables instead.
+// maxLacks is how often a run starts again for a key, before it takes tables instead.
 const maxLacks = 8
 
 // startAgain ends the run. The next is a writer, and first takes the given locks and those that this one has.
@@ -264,6 +313,9 @@ func (r *run) startAgain(reason string, locks keylock.Set) error {
 func (r *run) End(outcome mode.Outcome) {
 	if outcome != mode.Unknown && r.habit != nil {
 		r.habit.learn(r.Tx, outcome, r.writer)
+		if h, _ := r.Tx.Hints.OfMode.(*hints); h != nil && h.turned && outcome == mode.Committed {
+			r.habit.failedTurns.Add(-1)
+		}
 	}
 }
 
