@@ -33,7 +33,7 @@ type Effects struct {
 
 	// Locks marks LOCK TABLE.
 	Locks bool
-	// LooksUp is set if it looks up names that are in none of the lists.
+	// LooksUp is set if it looks up names that are in none of the lists, or copies definitions.
 	LooksUp bool
 
 	// Writes are existing relations that it reads, and whose rows or whose meaning

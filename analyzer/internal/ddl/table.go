@@ -24,7 +24,7 @@ func createTable(s *pg_query.CreateStmt) Effects {
 		// It counts as no change of the schema, so its plan must rest on the definitions that it takes in.
 		for _, element := range s.GetTableElts() {
 			if like := element.GetTableLikeClause(); like != nil {
-				e.Samples = append(e.Samples, like.GetRelation())
+				e.Samples, e.LooksUp = append(e.Samples, like.GetRelation()), true // it copies the latest
 			} else if name := element.GetColumnDef().GetTypeName(); name != nil {
 				e.convertTo(name)
 			}

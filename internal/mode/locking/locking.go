@@ -79,7 +79,7 @@ func (r *run) choose(first mode.Statement) {
 	if tx.Explicit || traits.Has(writing) {
 		r.habit = r.Habits.Of(tx.Name)
 	}
-	r.writer = tx.Modes.ReadOnly != stmt.On && (traits.Has(writing) || tx.Hints.OfMode != nil || r.habit != nil && r.habit.expectsWrite(tx.Looped))
+	r.writer = tx.Hints.OfMode != nil || tx.Modes.ReadOnly != stmt.On && (traits.Has(writing) || r.habit != nil && r.habit.expectsWrite(tx.Looped))
 	if tx.Snapshot, tx.TellsLocks = txn.Fixed, r.writer; r.writer && !r.WantsFixed() {
 		tx.Snapshot = txn.Moving
 	}
@@ -264,6 +264,8 @@ func (r *run) AfterStatement(s mode.Statement, f *conflict.Footprint, _ stmt.Out
 		r.habit.noteWrite(write.Table)
 	}
 	switch {
+	case !r.writer && r.Tx.Explicit && len(f.Probes) > 0 && failure == nil:
+		return r.startAgain("a read that sees past its snapshot", nil)
 	case !r.writer, failure != nil && !r.Tx.Footprint.InSavepoint(), r.covers(*f, s.Traits()):
 		r.repeats = 0
 		return nil
