@@ -26,9 +26,6 @@ const (
 	// ModeNative runs at PostgreSQL's SERIALIZABLE. It serves any number of
 	// processes, and installs nothing.
 	ModeNative Mode = "native"
-	// ModeLocking has writers take advisory locks on the keys that they use. It serves any
-	// number of processes, and installs nothing.
-	ModeLocking Mode = "locking"
 	// ModeObserve protects nothing. It runs at REPEATABLE READ, and collects what
 	// ModeProcess would have stopped, for [AuditOf].
 	ModeObserve Mode = engine.Observe
@@ -47,10 +44,8 @@ func (m Mode) wish() (presence.Mode, error) {
 		return presence.Cluster, nil
 	case ModeNative:
 		return presence.Native, nil
-	case ModeLocking:
-		return presence.Locking, nil
 	}
-	return 0, fmt.Errorf("there is no mode %q; the modes are: auto, process, locking, cluster, native, observe", m)
+	return 0, fmt.Errorf("there is no mode %q; the modes are: auto, process, cluster, native, observe", m)
 }
 
 // ModeOf returns the mode in force for db, which is never ModeAuto. It joins the

@@ -10,7 +10,7 @@ import (
 
 func TestInvariantsHoldBehindAPooler(t *testing.T) {
 	t.Parallel()
-	for _, setup := range sampled(setups, "native", "locking", "auto with guards") {
+	for _, setup := range sampled(setups, "native", "auto with guards") {
 		forEachMix(t, setup.name, func(t *testing.T, mix []workload.Workload) {
 			l := newLoad(t, mix)
 			if setup.guards {

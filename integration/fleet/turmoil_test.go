@@ -26,7 +26,6 @@ func sampled(all []setup, names ...string) []setup {
 var setups = []setup{
 	{"cluster", driver.ModeCluster, false, driver.ModeCluster},
 	{"native", driver.ModeNative, false, driver.ModeNative},
-	{"locking", driver.ModeLocking, false, driver.ModeLocking},
 	{"auto with guards", driver.ModeAuto, true, driver.ModeCluster},
 	{"auto without guards", driver.ModeAuto, false, driver.ModeNative},
 }

@@ -6,8 +6,6 @@ const (
 	guard   = "internal/guard/"
 	follow  = "conflict/moving.go"
 	moving  = "internal/mode/process/moving.go"
-	locking = "internal/mode/locking/"
-	chains  = "internal/keylock/chain.go"
 
 	torturePackage = "./integration/torture"
 )
@@ -20,8 +18,6 @@ func idioms(pattern string) [2]string { return [2]string{"./integration/idioms",
 
 var (
 	tortureTests   = [2]string{torturePackage, "-part schedules -seed 1 -contended 100 -sample 0 -per-schema 80 -schedules 10000"}
-	lockingTests   = [2]string{torturePackage, "-mode locking -part schedules -seed 1 -contended 100 -sample 0 -per-schema 80 -schedules 4000"}
-	keylockTests   = [2]string{"./internal/keylock", "Meet"}
 	certifierTests = [2]string{"./conflict", "."}
 	machineTests   = [2]string{"./internal/txn", "."}
 	guardTests     = [2]string{"./internal/guard", "."}
@@ -133,14 +129,6 @@ var mutations = []mutation{
 	{"guards: a writer's epoch must be current", guard + "sql.go", `" OR epoch" + equals + "$2)`, `" OR true OR epoch" + equals + "$2)`, guardTests},
 	{"guards: a short count is an error", guard + "sql.go", `") AS locked)" + equals +`, `") AS locked) <= " +`, clusterTests},
 	{"guards: a check that escaped its locks is guarded", "internal/mode/cluster/cluster.go", "tx.ChecksMayBeUndone || isOfSystem(probe)", "isOfSystem(probe)", clusterTests},
-
-	{"locking: a write takes locks", locking + "commit.go", "r.appendWrites(nil, r.Schema.Peek(), f.Writes), nil", "nil, nil", lockingTests},
-	{"locking: a read takes locks", locking + "locking.go", "visit(read, false)", "_ = read", lockingTests},
-	{"locking: a write shares its table", chains, "database.readLock(), t.node.readLock())", "database.readLock())", lockingTests},
-	{"locking: a write takes the node where it ends", chains, "at == depth && (!end || c.unique)", "false", lockingTests},
-	{"locking: a write shares the nodes above", chains, "at > 0 && (!end || !c.unique)", "false", keylockTests},
-	{"locking: a write shares the database", chains, "database.readLock(), t.node.readLock())", "t.node.readLock())", keylockTests},
-	{"locking: a read shares the nodes above", chains, "case end && c.unique, at < depth:", "case at < depth:\ncase end && c.unique:", keylockTests},
 
 	{"presence: the fence checks the token", "internal/presence/locks.go", `" THEN NOT " + try`, `" THEN true OR " + try`, presenceTests},
 	{"presence: a fence keeps other modes out", "internal/presence/locks.go", "h.kind == fence && !c.has", "false && !c.has", presenceTests},

@@ -46,7 +46,7 @@ const (
 )
 
 var (
-	modes = []string{"process", "locking", "cluster", "native", "auto", "observe", client.Serializable}
+	modes = []string{"process", "cluster", "native", "auto", "observe", client.Serializable}
 
 	errAnomaly = errors.New("found an anomaly")
 )
@@ -89,7 +89,7 @@ func parse(args []string) (s settings, err error) {
 	flags.DurationVar(&s.duration, "for", 0, "time to share between the parts (default 20s, or no limit on a part with a count)")
 	flags.IntVar(&s.transactions, "transactions", 0, "stop the histories after the round that reaches this count")
 	flags.IntVar(&s.schedules, "schedules", 0, "stop the schedules at this count")
-	flags.IntVar(&s.procs, "procs", 0, "processes to spread the clients over (default 1 in process, observe and serializable, else 2)")
+	flags.IntVar(&s.procs, "procs", 0, "processes to spread the clients over (default 2 in cluster, native and auto, else 1)")
 	flags.IntVar(&s.clients, "clients", 8, "clients in a history")
 	flags.IntVar(&s.workers, "workers", 3, "databases that play schedules at once")
 	flags.IntVar(&s.perSchema, "per-schema", 300, "schedules on each schema")

@@ -113,8 +113,6 @@ type Basis struct {
 	newest Instant
 	// confirmed is the cache's revision at which all were last found current, plus one.
 	confirmed atomic.Uint64
-	// Memo is for a mode's own use.
-	Memo atomic.Value
 }
 
 // Record runs plan, and returns what it looked up. The result is nil if a lookup failed.
@@ -237,16 +235,6 @@ func (b *Basis) Objects() (relations, functions []uint32) {
 		}
 	}
 	return relations, functions
-}
-
-// Tables returns the IDs of the user's tables that the plan rests on.
-func (b *Basis) Tables() (ids []uint32) {
-	for _, e := range b.entries {
-		if f, ok := e.value.(*family); ok && len(f.members) > 0 && !f.members[0].System {
-			ids = append(ids, uint32(f.members[0].Table))
-		}
-	}
-	return ids
 }
 
 // Witness holds a transaction to the definitions of its snapshot. The server

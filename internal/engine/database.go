@@ -11,7 +11,6 @@ import (
 	"github.com/unskew/unskew/internal/control"
 	"github.com/unskew/unskew/internal/guard"
 	"github.com/unskew/unskew/internal/mode/cluster"
-	"github.com/unskew/unskew/internal/mode/locking"
 	"github.com/unskew/unskew/internal/mode/process"
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/schema"
@@ -27,14 +26,13 @@ type Database struct {
 	// Closed is closed when the last user has let go.
 	Closed chan struct{}
 
-	// Of the modes.
-	Certifier  *conflict.Certifier
-	Habits     process.Habits
-	LockHabits locking.Habits
-	Guards     *guard.Store
-	Updated    cluster.UpdatedColumns
-	Auditor    *conflict.Certifier
-	Findings   telemetry.Findings
+	// Of process mode, cluster mode and observe mode.
+	Certifier *conflict.Certifier
+	Habits    process.Habits
+	Guards    *guard.Store
+	Updated   cluster.UpdatedColumns
+	Auditor   *conflict.Certifier
+	Findings  telemetry.Findings
 
 	identity string
 	standby  bool

@@ -54,9 +54,6 @@ func choose(wish Mode, peers []peer, guardsReady bool) (Mode, error) {
 		return peers[i].wish, nil
 	}
 	someoneWishes := func(m Mode) bool { return slices.ContainsFunc(peers, func(p peer) bool { return p.wish == m }) }
-	if someoneWishes(Locking) && !someoneWishes(Native) && !someoneWishes(Cluster) {
-		return Locking, nil
-	}
 	if !guardsReady || someoneWishes(autoNative) || someoneWishes(Native) && !someoneWishes(Cluster) {
 		return Native, nil
 	}

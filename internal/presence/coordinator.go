@@ -42,9 +42,7 @@ type coordinator struct {
 	// returnAfter is when process mode may be tried again.
 	returnAfter    time.Time
 	returningSince time.Time
-	// askedSince is when a peer began to wait for locking mode.
-	askedSince time.Time
-	postponed  time.Duration
+	postponed      time.Duration
 }
 
 func (p *Presence) run() {
@@ -219,7 +217,7 @@ func (p *Presence) decide(c lockStatus, own lock) (Mode, error) {
 		p.endTerm()
 		return 0, errUndecided
 	}
-	mode, refused := choose(own.mode, p.worthFollowing(peers, now), err == nil)
+	mode, refused := choose(own.mode, peers, err == nil)
 	if err != nil && (refused != nil || mode == Cluster) {
 		p.endTerm()
 		if refused == nil {
@@ -230,25 +228,6 @@ func (p *Presence) decide(c lockStatus, own lock) (Mode, error) {
 		}
 	}
 	return mode, refused
-}
-
-// worthFollowing leaves out, for most of the time, those who have long asked in vain for
-// locking mode. A process of a release that lacks it never makes way.
-func (p *Presence) worthFollowing(peers []peer, now time.Time) []peer {
-	const patience, period = 3 * time.Second, time.Minute
-	asks := func(other peer) bool { return other.wish == Locking && other.running == Auto }
-	if term := p.term.Load(); !slices.ContainsFunc(peers, asks) || term != nil && term.Mode == Locking {
-		p.askedSince = time.Time{}
-		return peers
-	}
-	if p.askedSince.IsZero() {
-		p.askedSince = now
-	}
-	// All try at once, as far as their clocks agree.
-	if now.Sub(p.askedSince) < patience || now.Sub(now.Truncate(period)) < patience {
-		return peers
-	}
-	return slices.DeleteFunc(peers, asks)
 }
 
 // doomOld dooms the transactions that cannot run beside mode, and tells the other

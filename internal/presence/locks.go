@@ -23,12 +23,9 @@ const (
 	Native
 	// autoNative is the wish of a process in Auto that may not use the guards.
 	autoNative
-	Locking
 )
 
-func (m Mode) String() string {
-	return [...]string{"auto", "process", "cluster", "native", "auto", "locking"}[m]
-}
+func (m Mode) String() string { return [...]string{"auto", "process", "cluster", "native", "auto"}[m] }
 
 func (m Mode) explicit() bool { return m != Auto && m != autoNative }
 
@@ -88,7 +85,7 @@ func readLockStatus(ctx context.Context, pg *pgconn.PgConn) (c lockStatus, err e
 		switch {
 		case n[0] == 0:
 			c.self = l.pid
-		case l.mode > Locking:
+		case l.mode > autoNative:
 			// A mode of a later release runs beside none of these.
 			l.mode = Process
 			fallthrough

@@ -29,7 +29,7 @@ var (
 	ErrBusy = errors.New("unskew: no mode can begin yet")
 	// ErrPooled refuses process mode.
 	ErrPooled = fmt.Errorf("%w: process mode needs direct connections, and these go through a pooler, "+
-		"which hides from unskew who else uses the database; set unskew_mode to auto, locking, cluster or native", ErrRefused)
+		"which hides from unskew who else uses the database; set unskew_mode to auto, cluster or native", ErrRefused)
 	errClosed = errors.New("unskew: every handle is closed")
 )
 

@@ -131,13 +131,6 @@ func (l *Log) MayRerun(tx *txn.Txn, kind txn.Kind) bool {
 	return l.Enabled && (!tx.Looped || !sawData || kind != txn.Conflict)
 }
 
-// MayReread is MayRerun for a run that has only read, which is harmless even if replay is off.
-func (l *Log) MayReread(tx *txn.Txn) bool {
-	enabled := *l
-	enabled.Enabled = true
-	return enabled.MayRerun(tx, txn.Restart)
-}
-
 // SawData reports whether the caller has had an answer that a replay must match.
 func (l *Log) SawData() bool {
 	for i := l.First; i < l.Seen; i++ {

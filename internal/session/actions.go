@@ -71,16 +71,12 @@ func (s *Session) perform(action txn.Action, c *replay.Command) error {
 	case txn.SendRollback:
 		return s.sendRollback()
 	case txn.DeferRollback:
-		if s.server.NewBatch(); s.run.mode.AddRelease() {
-			return s.sendRollback()
-		}
-		s.current.owesRollback = s.server.Status != wire.Idle
+		s.current.owesRollback = true
 	case txn.SendEviction:
 		s.current.lost, s.tx.Hints.Evicted = errEvicted.Err, true
 		s.server.NewBatch()
-		s.server.Add(backend.Statement{SQL: "ROLLBACK AND CHAIN", Prepare: backend.Never})
-		s.run.mode.AddRelease()
-		return s.server.Exchange()
+		_, err := s.server.Query("ROLLBACK AND CHAIN")
+		return err
 	case txn.RefuseEvicted:
 		return errEvicted
 	case txn.EndCommitted, txn.EndAborted, txn.Settle:
@@ -115,10 +111,9 @@ func (s *Session) addBegin(first *replay.Command) (err error) {
 		s.current.owesRollback = false
 		s.server.Run("ROLLBACK")
 	}
-	s.run.mode.BeforeBegin(s.forMode(first))
 	rules := s.run.mode.Rules()
 	s.tx.Footprints = rules.Footprints
-	if s.tx.Bare = s.needsNoBlock(first); !s.tx.Bare {
+	if s.run.bare = s.needsNoBlock(first); !s.run.bare {
 		s.server.Run(rules.Begin + s.tx.Modes.SQL())
 	}
 	return nil
@@ -128,14 +123,14 @@ func (s *Session) addBegin(first *replay.Command) (err error) {
 // snapshot at any level.
 func (s *Session) needsNoBlock(c *replay.Command) bool {
 	const plain = stmt.Touches | stmt.Expands | stmt.Anchored
-	return s.canLean(c) && c.Traits&^plain == 0 && c.Basis != nil && !narrowsLater(c) && !s.tx.Explicit && s.tx.Snapshot != txn.Moving && !s.tx.TellsLocks &&
+	return s.canLean(c) && c.Traits&^plain == 0 && c.Basis != nil && !narrowsLater(c) && !s.tx.Explicit && s.tx.Snapshot != txn.Moving &&
 		s.log.Alone() && !s.log.Replaying() && s.server.IsEmpty() && s.tx.Modes.SQL() == ""
 }
 
 // addSnapshot adds what comes before the first statement, which is c if that is known.
 func (s *Session) addSnapshot(c *replay.Command) error {
 	tx, r := &s.tx, &s.run
-	tx.ReadOnly = tx.Modes.ReadOnly == stmt.On || tx.Bare
+	tx.ReadOnly = tx.Modes.ReadOnly == stmt.On || r.bare
 	if err := r.mode.BeforeSnapshot(s.forMode(c)); err != nil {
 		return err
 	}
@@ -209,7 +204,6 @@ func (s *Session) exchangeCommit() error {
 		s.db.Schema.BeginChange()
 	}
 	s.addModeCheck()
-	r.mode.AddRelease()
 	s.server.Add(backend.Statement{
 		SQL:  "COMMIT",
 		Done: func(tag []byte) { committed = string(tag) == "COMMIT" },
@@ -235,7 +229,7 @@ func (s *Session) addCommit() error {
 	if err := s.run.mode.AddChecks(); err != nil {
 		return err
 	}
-	if !s.tx.Bare {
+	if !s.run.bare {
 		s.server.Run("COMMIT")
 	}
 	return nil
@@ -247,9 +241,7 @@ func (s *Session) sendRollback() error {
 		s.server.Add(backend.Statement{SQL: "ROLLBACK", Prepare: backend.Never}) // so that it cannot be missing
 	}
 	s.current.owesRollback = false
-	if s.dropRelock(); s.run.mode != nil {
-		s.run.mode.AddRelease()
-	}
+	s.dropRelock()
 	if s.scheduler.AddRelease(); s.server.IsEmpty() {
 		return nil
 	}

@@ -15,7 +15,6 @@ import (
 	"github.com/unskew/unskew/internal/explain"
 	"github.com/unskew/unskew/internal/guard"
 	"github.com/unskew/unskew/internal/mode/cluster"
-	"github.com/unskew/unskew/internal/mode/locking"
 	"github.com/unskew/unskew/internal/mode/process"
 	"github.com/unskew/unskew/internal/pgerr"
 	"github.com/unskew/unskew/internal/planning"
@@ -98,10 +97,6 @@ func (s *Session) join(e *engine.Engine) {
 	s.judge = stale.New(db.Control, db.Closed, s.server, s.planner, &s.tx, &s.log)
 	s.explainer = explain.Explainer{Catalog: s.planner.Peek, Recorder: &e.Recorder, Logger: config.Logger, OnConflict: config.OnConflict}
 	s.process = process.Setup{Certifier: db.Certifier, Habits: &db.Habits, Tx: &s.tx, Server: s.server, Session: s, WantsFixed: s.wantsFixed}
-	s.locking = locking.Setup{
-		Habits: &db.LockHabits, Tx: &s.tx, Server: s.server, Schema: s.planner, WantsFixed: s.wantsFixed,
-		AskOutside: s.judge.AskOutside, LimitHold: s.limitIdleHold,
-	}
 	s.cluster = &cluster.Mode{
 		Store: db.Guards, Updated: &db.Updated, Login: s.server.Login, Logger: config.Logger,
 		Planner: guard.Planner{Slot: s.server.Slot, ForUpdateOnly: config.ForUpdateOnly, Polled: db.Contention.Polled.Has},

@@ -7,9 +7,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
-	"github.com/unskew/unskew/internal/backend"
 	"github.com/unskew/unskew/internal/control"
-	"github.com/unskew/unskew/internal/mode/locking"
 	"github.com/unskew/unskew/internal/txn"
 )
 
@@ -43,48 +41,6 @@ func (s *Session) limitHold() {
 			}
 		}
 	}()
-}
-
-// idleHold is how long a run may idle on advisory locks that someone is waiting for.
-const idleHold = 200 * time.Millisecond
-
-// limitIdleHold is limitHold for locking mode. It asks on the session's own connection.
-func (s *Session) limitIdleHold() {
-	if s.run.holdLimit != nil {
-		return
-	}
-	ended := make(chan struct{})
-	var check func()
-	check = func() {
-		select {
-		case <-ended:
-		default:
-			if !s.evictIfBlocking(ended) {
-				time.AfterFunc(evictionPause, check)
-			}
-		}
-	}
-	s.run.ended, s.run.holdLimit = ended, time.AfterFunc(idleHold, check)
-}
-
-func (s *Session) evictIfBlocking(ended chan struct{}) (done bool) {
-	if !s.running.TryLock() {
-		return false
-	}
-	idle, blocks := s.run.ended == ended && !s.busy() && time.Since(s.lastRead) >= idleHold, false
-	if idle && s.tx.State() == txn.Active {
-		s.server.NewBatch()
-		s.server.Add(backend.Statement{SQL: locking.BlocksOthersSQL, Prepare: backend.Never, Row: func([][]byte) { blocks = true }})
-		if err := s.server.Exchange(); txn.FailsStatement(err) {
-			blocks = true // the error has cost it its transaction
-		} else if err != nil {
-			s.abort(err)
-		}
-	}
-	// After an error the session's own connection can be asked nothing.
-	asksOutside, db, pid := idle && s.tx.State() == txn.Failed && !s.server.Pooled, s.db, s.server.PID
-	s.leaveRunning()
-	return (blocks || asksOutside && blocksOthers(db.Control, pid)) && s.evict(ended)
 }
 
 func blocksOthers(conn *control.Conn, pid uint32) (blocks bool) {

@@ -3,7 +3,6 @@ package session
 import (
 	"cmp"
 	"log/slog"
-	"regexp"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -40,8 +39,6 @@ func (s *Session) startMode(first *replay.Command) (mode.Run, error) {
 	switch s.run.term = term; term.Mode {
 	case presence.Process:
 		return s.process.Start(s.forMode(first)), nil
-	case presence.Locking:
-		return s.locking.Start(s.forMode(first)), nil
 	case presence.Cluster:
 		return s.cluster.Start(term.Busy(), func() { db.Presence.Lapsed(term) }), nil
 	}
@@ -90,26 +87,6 @@ func (m *modeStatement) Traits() stmt.Traits           { return m.command.Traits
 func (m *modeStatement) Footprint() conflict.Footprint { return m.session.planner.Footprint(m.command) }
 func (m *modeStatement) IsNewer() bool                 { return m.session.planner.IsNewer(m.command) }
 func (m *modeStatement) CanRepeat(wrote bool) bool     { return m.session.canRepeat(m.command, wrote) }
-
-func (m *modeStatement) NarrowsLater() bool { return narrowsLater(m.command) }
-
-func (m *modeStatement) Expected() conflict.Footprint {
-	f := m.session.planner.Scratch()
-	m.session.planner.AddFootprint(f, m.command, stmt.Outcome{Rechecked: true, Rows: 1})
-	return *f
-}
-
-func (m *modeStatement) CanReplay() bool {
-	s := m.session
-	for c := range s.log.Recent {
-		if c.Traits.Has(stmt.Writes) && mentionsReturning.MatchString(c.Statement.Shape) {
-			return false
-		}
-	}
-	return s.log.MayRerun(&s.tx, txn.Restart)
-}
-
-var mentionsReturning = regexp.MustCompile(`(?i)\breturning\b`)
 
 func (m *modeStatement) Failure() (*pgconn.PgError, bool) {
 	return m.session.answer.failure, m.session.answer.hasRows

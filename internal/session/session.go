@@ -7,7 +7,6 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -16,7 +15,6 @@ import (
 	"github.com/unskew/unskew/internal/engine"
 	"github.com/unskew/unskew/internal/explain"
 	"github.com/unskew/unskew/internal/mode/cluster"
-	"github.com/unskew/unskew/internal/mode/locking"
 	"github.com/unskew/unskew/internal/mode/process"
 	"github.com/unskew/unskew/internal/planning"
 	"github.com/unskew/unskew/internal/replay"
@@ -41,11 +39,9 @@ type Session struct {
 	judge     *stale.Judge
 	explainer explain.Explainer
 	process   process.Setup
-	locking   locking.Setup
 	cluster   *cluster.Mode
 
 	ctx      context.Context // of the request in hand
-	lastRead time.Time       // while the run has a holdLimit
 	broken   error
 	released bool
 
@@ -75,11 +71,7 @@ type Session struct {
 func (s *Session) Read(p []byte) (int, error) {
 	s.running.Lock()
 	defer s.leaveRunning()
-	n, err := s.read(p)
-	if s.run.holdLimit != nil {
-		s.lastRead = time.Now()
-	}
-	return n, err
+	return s.read(p)
 }
 
 func (s *Session) leaveRunning() {
