@@ -21,7 +21,8 @@ import (
 //   - The role may read the whole source, which an index leads to by constants or by
 //     the keys of another join. So asking can neither fail nor take long.
 //
-// What is asked is a read too, and never under a lock.
+// What is asked is a read too, and never under a lock. So a source under SKIP LOCKED,
+// which has read only the rows that it took, is not asked.
 
 // maxJoins bounds the questions that one statement costs.
 const maxJoins = 6
@@ -78,7 +79,7 @@ func (p *planner) askForJoin(s *scan) bool {
 
 func (p *planner) canAsk(v *variable) bool {
 	s := v.scan
-	if s == nil || !s.onSnapshot || s.whole || !slices.Contains(p.scans, s) || !keepsLocks(s.relation) || len(s.relation.Parents) > 0 ||
+	if s == nil || !s.onSnapshot || s.whole || s.locked == conflict.AllColumns || !slices.Contains(p.scans, s) || !keepsLocks(s.relation) || len(s.relation.Parents) > 0 ||
 		integerWidth(v.typ.OID) == 0 && !isText(v.typ.OID) && v.typ.OID != pgtype.UUIDOID {
 		return false
 	}
