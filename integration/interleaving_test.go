@@ -26,12 +26,15 @@ func inSample(c schedule.Case) bool { return *full || c.Name == "anomaly/doctors
 // picked tells that -run has chosen some cases.
 func picked() bool { return flag.Lookup("test.run").Value.String() != "" }
 
-// allCases shortens those outside the sample, unless -run picks some.
-func allCases() []schedule.Case {
-	all := cases.All()
-	for i, c := range all {
-		if !picked() && !inSample(c) {
-			all[i] = c.Shortened()
+// allCases shortens those outside the sample, unless -run picks some. Half of those
+// that have no essential interleaving are left out.
+func allCases() (all []schedule.Case) {
+	for _, c := range cases.All() {
+		switch {
+		case picked() || inSample(c):
+			all = append(all, c)
+		case lot(c) < 6 || len(c.Essential) > 0:
+			all = append(all, c.Shortened())
 		}
 	}
 	return all

@@ -23,7 +23,7 @@ const (
 
 // That each case goes wrong without unskew is shown by the test of process mode.
 func TestClusterModeInEveryInterleaving(t *testing.T) {
-	checkCases(t, driver.ModeCluster, 16, func(c schedule.Case) bool { return !c.MustCommit || c.IndexedKey })
+	checkCases(t, driver.ModeCluster, 32, func(c schedule.Case) bool { return !c.MustCommit || c.IndexedKey })
 }
 
 func TestNativeModeInEveryInterleaving(t *testing.T) {
