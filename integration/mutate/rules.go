@@ -128,7 +128,7 @@ var mutations = []mutation{
 	{"guards: an absent unique key is guarded", guard + "sql.go", `equals + strconv.Itoa(count) +`, `" <= " + strconv.Itoa(count) +`, clusterTests},
 	{"guards: a writer's epoch must be current", guard + "sql.go", `" OR epoch" + equals + "$2)`, `" OR true OR epoch" + equals + "$2)`, guardTests},
 	{"guards: a short count is an error", guard + "sql.go", `") AS locked)" + equals +`, `") AS locked) <= " +`, clusterTests},
-	{"guards: a check that escaped its locks is guarded", "internal/mode/cluster/cluster.go", "tx.ChecksMayBeUndone || isOfSystem(probe)", "isOfSystem(probe)", clusterTests},
+	{"guards: a check that escaped its locks is guarded", "internal/mode/cluster/cluster.go", "tx.ChecksMayBeUndone || footprint.OfSystem(probe)", "footprint.OfSystem(probe)", clusterTests},
 
 	{"presence: the fence checks the token", "internal/presence/locks.go", `" THEN NOT " + try`, `" THEN true OR " + try`, presenceTests},
 	{"presence: a fence keeps other modes out", "internal/presence/locks.go", "h.kind == fence && !c.has", "false && !c.has", presenceTests},

@@ -5,12 +5,12 @@ import (
 	"errors"
 	"math/rand/v2"
 	"strconv"
-	"strings"
 	"sync/atomic"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/internal/control"
+	"github.com/unskew/unskew/internal/stmt"
 )
 
 // Info is what a connection says of its other end.
@@ -63,7 +63,7 @@ func Identify(ctx context.Context, pg *pgconn.PgConn) (Info, error) {
 	role, err := strconv.ParseUint(string(row[1]), 10, 32)
 	s := Info{
 		PID: pg.PID(), Identity: string(row[0]), Role: uint32(role), Standby: string(row[2]) == "t",
-		FixedByDefault: !strings.HasPrefix(string(row[5]), "read "),
+		FixedByDefault: stmt.FixesSnapshot(string(row[5])),
 		// A pooler makes up the process id that it gives its clients.
 		Pooled: string(row[3]) != strconv.FormatUint(uint64(pg.PID()), 10),
 	}

@@ -94,7 +94,7 @@ func ParseScope(row [][]byte) (*stmt.Scope, error) {
 		Role:            uint32(role),
 		ForeignEncoding: string(row[3]) != "UTF8" || string(row[4]) != "UTF8",
 		TemporaryChild:  string(row[5]) == "true",
-		FixedByDefault:  !strings.HasPrefix(string(row[6]), "read "),
+		FixedByDefault:  stmt.FixesSnapshot(string(row[6])),
 	}
 
 	var schemas []hexName

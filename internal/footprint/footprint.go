@@ -189,6 +189,11 @@ func WithoutWrites(f conflict.Footprint) conflict.Footprint {
 	return out
 }
 
+// OfSystem tells an access to the definitions or to the large objects.
+func OfSystem(a conflict.Access) bool {
+	return a.Table == catalog.Definitions || a.Table == catalog.LargeObjects
+}
+
 // OfDrawnKey tells the check of a key that came from a sequence, whose value is
 // often not known.
 func OfDrawnKey(probe conflict.Access) bool {

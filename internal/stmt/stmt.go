@@ -83,6 +83,9 @@ type Modes struct {
 	Deferrable Switch
 }
 
+// FixesSnapshot reports whether an isolation level, as the server spells it, is above READ COMMITTED.
+func FixesSnapshot(level string) bool { return !strings.HasPrefix(level, "read ") }
+
 // Then returns the modes once later has been set too.
 func (m Modes) Then(later Modes) Modes {
 	return Modes{cmp.Or(later.Fixed, m.Fixed), cmp.Or(later.ReadOnly, m.ReadOnly), cmp.Or(later.Deferrable, m.Deferrable)}

@@ -29,13 +29,8 @@ const maxJoins = 6
 
 // askForJoins bounds the scans that it can by the keys of their joins.
 func (p *planner) askForJoins() {
-	if p.result.Traits.Has(stmt.OpensCursor) || p.Catalog.Role != p.Scope.Role {
+	if p.result.Traits.Has(stmt.OpensCursor) || p.Catalog.Role != p.Scope.Role || p.metRule() {
 		return
-	}
-	for t := range p.done {
-		if t.kind == "rule" {
-			return
-		}
 	}
 	for grew := true; grew; {
 		grew = false
@@ -46,6 +41,19 @@ func (p *planner) askForJoins() {
 		}
 	}
 }
+
+// metRule reports whether a rule takes part, whose actions may change a source after it was asked.
+func (p *planner) metRule() bool {
+	for t := range p.done {
+		if t.kind == "rule" {
+			return true
+		}
+	}
+	return false
+}
+
+// isKeyType tells the types whose values the server may be asked for.
+func isKeyType(oid uint32) bool { return integerWidth(oid) > 0 || isText(oid) || oid == pgtype.UUIDOID }
 
 func (p *planner) askForJoin(s *scan) bool {
 	all := allOf(s.facts...)
@@ -79,8 +87,8 @@ func (p *planner) askForJoin(s *scan) bool {
 
 func (p *planner) canAsk(v *variable) bool {
 	s := v.scan
-	if s == nil || !s.onSnapshot || s.whole || s.locked == conflict.AllColumns || !slices.Contains(p.scans, s) || !keepsLocks(s.relation) || len(s.relation.Parents) > 0 ||
-		integerWidth(v.typ.OID) == 0 && !isText(v.typ.OID) && v.typ.OID != pgtype.UUIDOID {
+	if s == nil || !s.onSnapshot || s.whole || s.locked == conflict.AllColumns || !slices.Contains(p.scans, s) ||
+		!keepsLocks(s.relation) || len(s.relation.Parents) > 0 || !isKeyType(v.typ.OID) {
 		return false
 	}
 	may := p.Catalog.Privileges(s.relation)

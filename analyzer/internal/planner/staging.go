@@ -3,8 +3,6 @@ package planner
 import (
 	"slices"
 
-	"github.com/jackc/pgx/v5/pgtype"
-
 	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
@@ -30,7 +28,7 @@ func (p *planner) temporaryRows(name string) source {
 	table, it := &catalog.Relation{Schema: catalog.TemporarySchema, Name: name}, &item{name: name}
 	for _, c := range columns {
 		var value term
-		if integerWidth(c.Type) > 0 || slices.Contains([]uint32{pgtype.TextOID, pgtype.VarcharOID, pgtype.UUIDOID}, c.Type) {
+		if isKeyType(c.Type) {
 			key := &catalog.Column{Name: c.Name, Type: c.Type, DeclaredType: c.Type, Typmod: c.Typmod, Collation: catalog.Collation{Deterministic: true}}
 			if t := p.typeOf(key); t.Bounded() {
 				value = term{variable: &variable{typ: t}, typ: t}
@@ -64,13 +62,8 @@ func (p *planner) amongStaged(c conflict.Column, v *variable) *template.Cond {
 
 // askForStaged bounds the scans that are joined to temporary tables.
 func (p *planner) askForStaged() {
-	if len(p.staged) == 0 {
+	if len(p.staged) == 0 || p.metRule() {
 		return
-	}
-	for t := range p.done {
-		if t.kind == "rule" {
-			return // an earlier action may change the table
-		}
 	}
 	for _, s := range p.scans {
 		if all := allOf(s.facts...); all != nil && s.onSnapshot && !s.whole && p.keyOfScan(s) == nil {

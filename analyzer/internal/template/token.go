@@ -5,7 +5,7 @@ import (
 	"github.com/unskew/unskew/internal/pgvalue"
 )
 
-// Tokenized returns the columns whose tokens c confines, and Plain the others that it does.
+// Tokenized returns the columns whose tokens c confines, and the other columns that it does.
 func (c *Cond) Tokenized() (tokenized, plain conflict.Columns) {
 	c.each(func(leaf *Cond) {
 		if pgvalue.IsTokenColumn(leaf.Column) {

@@ -132,7 +132,7 @@ func (r *run) AddChecks() error {
 	)
 	// New tables must leave the footprint, as no key of theirs can be armed.
 	used := tx.Footprint.Current()
-	sawRows := len(used.Reads) > 0 || slices.ContainsFunc(used.Probes, func(a conflict.Access) bool { return !isOfSystem(a) })
+	sawRows := len(used.Reads) > 0 || slices.ContainsFunc(used.Probes, func(a conflict.Access) bool { return !footprint.OfSystem(a) })
 	if tx.Traits.Has(stmt.UnknownEffects) || tx.Traits.Has(stmt.ChangesSchema) && sawRows {
 		if deeds, err = r.Schema.AskDeeds(); err != nil {
 			return err
@@ -141,7 +141,7 @@ func (r *run) AddChecks() error {
 	f := tx.Footprint.Whole()
 	work := guard.Work{Reads: f.Reads, Writes: f.Writes, Changes: r.changes}
 	for _, probe := range f.Probes {
-		if tx.ChecksMayBeUndone || isOfSystem(probe) {
+		if tx.ChecksMayBeUndone || footprint.OfSystem(probe) {
 			work.Probes = append(work.Probes, probe)
 		}
 	}
@@ -154,10 +154,6 @@ func (r *run) AddChecks() error {
 	return r.checkReader(work)
 }
 
-func isOfSystem(a conflict.Access) bool {
-	return a.Table == catalog.Definitions || a.Table == catalog.LargeObjects
-}
-
 // isWriter reports whether the run needs guards. deeds may be nil.
 func (r *run) isWriter(work guard.Work, deeds *catalog.Deeds) (bool, error) {
 	tx := r.Tx
@@ -167,7 +163,7 @@ func (r *run) isWriter(work guard.Work, deeds *catalog.Deeds) (bool, error) {
 		return false, nil
 	case deeds != nil:
 		return triedToWrite && (deeds.Wrote || deeds.Unfinished), nil
-	case tx.Explicit && slices.ContainsFunc(work.Probes, isOfSystem):
+	case tx.Explicit && slices.ContainsFunc(work.Probes, footprint.OfSystem):
 		return true, nil // a statement that stands alone has no older snapshot to disagree with
 	case !triedToWrite || !tx.ChecksMayBeUndone || r.writesAtCommit:
 		return triedToWrite, nil

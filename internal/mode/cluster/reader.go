@@ -7,6 +7,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/unskew/unskew/internal/backend"
+	"github.com/unskew/unskew/internal/footprint"
 	"github.com/unskew/unskew/internal/guard"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/txn"
@@ -15,7 +16,7 @@ import (
 // checkReader has the server confirm that a run which wrote nothing saw only its snapshot.
 func (r *run) checkReader(work guard.Work) error {
 	tx := r.Tx
-	if tx.Traits.Has(stmt.UnknownEffects) || tx.Explicit && slices.ContainsFunc(work.Probes, isOfSystem) {
+	if tx.Traits.Has(stmt.UnknownEffects) || tx.Explicit && slices.ContainsFunc(work.Probes, footprint.OfSystem) {
 		if err := r.checkEpoch(); err != nil {
 			return err
 		}

@@ -88,16 +88,17 @@ func (r *run) noteTear() {
 }
 
 func (r *run) learn(outcome mode.Outcome) {
-	tx, h := r.Tx, r.habit
-	switch cause := tx.Tally.Cause; {
-	case h == nil:
+	tx, h, cause := r.Tx, r.habit, r.Tx.Tally.Cause
+	if h == nil {
 		return
+	}
+	switch {
 	case outcome == mode.Aborted && cause != telemetry.Rollback && cause != "" && tx.Snapshot == txn.Unmoved:
 		h.calm.Store(calmAfterLoss)
 	case outcome == mode.Committed && tx.Traits.Has(locking) && h.calm.Load() < calmEnough:
 		h.calm.Add(1)
 	}
-	switch cause := tx.Tally.Cause; {
+	switch {
 	case outcome == mode.Committed && !tx.Traits.Has(locking):
 		if tx.Traits.Has(stmt.Anchored|stmt.OpensCursor) || h.rooted.Load() {
 			h.reads.Store(true)

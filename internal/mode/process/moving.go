@@ -8,7 +8,6 @@ import (
 
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/backend"
-	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/footprint"
 	"github.com/unskew/unskew/internal/mode"
 	"github.com/unskew/unskew/internal/pgerr"
@@ -168,7 +167,7 @@ func (r *run) noteLate(traits stmt.Traits, f *conflict.Footprint) {
 func settleChecks(f *conflict.Footprint) {
 	probes := f.Probes[:0]
 	for _, probe := range f.Probes {
-		if probe.Table == conflict.AllTables || probe.Table == catalog.Definitions || probe.Table == catalog.LargeObjects {
+		if probe.Table == conflict.AllTables || footprint.OfSystem(probe) {
 			probes = append(probes, probe)
 		} else {
 			f.Reads = append(f.Reads, probe)
