@@ -25,6 +25,8 @@ const (
 	afterRestart = 0.99
 	afterBlock   = 0.99
 	noLimit      = 1024
+	// firstTight is low, since a trial is too short to come down from many clients.
+	firstTight = 8
 )
 
 var afterLoss = [...]float64{loose: 0.985, tight: 0.88}
@@ -56,7 +58,7 @@ type period struct {
 	commits, losses int
 }
 
-func newLimit() limit { return limit{of: [...]float64{noLimit, noLimit}, trialAfter: 1} }
+func newLimit() limit { return limit{of: [...]float64{loose: noLimit, tight: firstTight}, trialAfter: 1} }
 
 func (l *limit) current() int { return int(l.of[l.inForce]) }
 

@@ -35,7 +35,7 @@ const (
 	maxTears                = 2
 	// Under a retry loop, a transaction that has been calm for so long saves itself the switch.
 	calmEnough    = 64
-	calmAfterLoss = -4096
+	calmAfterLoss = 0
 
 	// locking is what makes a snapshot worth moving.
 	locking = stmt.Writes | stmt.ExplicitLocks | stmt.SessionLocks
