@@ -25,7 +25,7 @@ import (
 // returns a function that runs a statement in a retried transaction.
 func inEveryHandle(t *testing.T, test func(f *fixture, open func(*pgxpool.Config) func(string) error)) {
 	t.Parallel()
-	for _, mode := range []driver.Mode{driver.ModeProcess, driver.ModeCluster, driver.ModeNative} {
+	for _, mode := range []driver.Mode{driver.ModeProcess, driver.ModeLocking, driver.ModeCluster, driver.ModeNative} {
 		for _, kind := range []string{"sql", "pool"} {
 			t.Run(string(mode)+"/"+kind, func(t *testing.T) {
 				t.Parallel()

@@ -15,7 +15,8 @@ type Mode string
 
 const (
 	// ModeAuto is ModeProcess while the process is alone with the database. With
-	// others it is ModeCluster if the guards are installed, and else ModeNative.
+	// others it is ModeCluster if the guards are installed, and else ModeLocking, or
+	// ModeNative where that cannot serve.
 	ModeAuto Mode = "auto"
 	// ModeProcess certifies transactions in memory. It serves one process for each
 	// database, and installs nothing.
@@ -26,6 +27,9 @@ const (
 	// ModeNative runs at PostgreSQL's SERIALIZABLE. It serves any number of
 	// processes, and installs nothing.
 	ModeNative Mode = "native"
+	// ModeLocking has writers take advisory locks on the keys that they use. It serves any
+	// number of processes, and installs nothing.
+	ModeLocking Mode = "locking"
 	// ModeObserve protects nothing. It runs at REPEATABLE READ, and collects what
 	// ModeProcess would have stopped, for [AuditOf].
 	ModeObserve Mode = engine.Observe
@@ -44,8 +48,10 @@ func (m Mode) wish() (presence.Mode, error) {
 		return presence.Cluster, nil
 	case ModeNative:
 		return presence.Native, nil
+	case ModeLocking:
+		return presence.Locking, nil
 	}
-	return 0, fmt.Errorf("there is no mode %q; the modes are: auto, process, cluster, native, observe", m)
+	return 0, fmt.Errorf("there is no mode %q; the modes are: auto, process, locking, cluster, native, observe", m)
 }
 
 // ModeOf returns the mode in force for db, which is never ModeAuto. It joins the

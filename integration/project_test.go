@@ -29,7 +29,7 @@ var layers = [][]string{
 	{"conflict", "internal/stmt", "internal/attempt", "internal/control", "internal/pgerr"},
 	{"internal/pgvalue"},
 	{"internal/catalog", "internal/wire", "internal/queue", "internal/telemetry", "retry"},
-	{"internal/rowlock"},
+	{"internal/rowlock", "internal/keylock"},
 	{"analyzer", "internal/footprint", "internal/schema", "internal/backend"},
 	{"internal/guard", "internal/txn"},
 	{"internal/presence", "internal/replay"},

@@ -54,6 +54,10 @@ var (
 		"Reads that were upgraded to row locks.")
 	guardWrites = describe("unskew_guard_writes_total",
 		"Guards updated by committed transactions in cluster mode.")
+	locks = describe("unskew_locks_total",
+		"Advisory locks that runs asked for in locking mode.")
+	lockWaits = describe("unskew_lock_waits_total",
+		"Advisory locks that were granted after a wait in locking mode.")
 	unknownCommits = describe("unskew_unknown_commits_total",
 		"Commits that got no answer, and may or may not have happened.")
 	queueWaits = describe("unskew_queue_wait_seconds",
@@ -82,7 +86,7 @@ var (
 // step with which a series appears.
 var (
 	outcomes   = []telemetry.ReplayOutcome{telemetry.ReplayCommitted, telemetry.ReplayDiverged, telemetry.ReplayFailed}
-	safeModes  = []driver.Mode{driver.ModeProcess, driver.ModeCluster, driver.ModeNative}
+	safeModes  = []driver.Mode{driver.ModeProcess, driver.ModeLocking, driver.ModeCluster, driver.ModeNative}
 	knownModes = append([]driver.Mode{driver.ModeObserve, driver.ModeStandby}, safeModes...)
 )
 
@@ -115,6 +119,8 @@ func (c collector) Collect(metrics chan<- prometheus.Metric) {
 	}
 	out.counter(upgradedReads, s.UpgradedReads)
 	out.counter(guardWrites, s.GuardWrites)
+	out.counter(locks, s.Locks)
+	out.counter(lockWaits, s.LockWaits)
 	out.counter(unknownCommits, s.UnknownCommits)
 	out.histogram(queueWaits, s.QueueWaits)
 	out.counter(cacheHits, s.CacheHits)

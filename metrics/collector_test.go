@@ -135,6 +135,31 @@ func TestAChangeToClusterModeShowsWithItsGuards(t *testing.T) {
 	}
 }
 
+func TestLockingModeCountsItsLocksAndItsWaits(t *testing.T) {
+	t.Parallel()
+	c := sqlClient(t, openDB(t, pgtest.NewDatabase(t), driver.WithMode(driver.ModeLocking)))
+	must(t, c.exec(t.Context(), countOnCall))
+	wantSeries(t, c.scrape(), map[string]float64{"mode{locking}": 1, "locks_total{}": 0})
+	must(t, c.exec(t.Context(), increment, 1))
+	if got := c.scrape(); got["locks_total{}"] == 0 || got["lock_waits_total{}"] != 0 {
+		t.Errorf("a writer that was alone left %v", got)
+	}
+
+	// Each reads what the other writes, and holds its locks while it sleeps.
+	const slow = "UPDATE doctors SET on_call = (" + countOnCall + ") < 2 WHERE name = $1 RETURNING pg_sleep(0.02)"
+	for round := 0; c.scrape()["lock_waits_total{}"] == 0; round++ {
+		if round == 200 {
+			t.Fatalf("no wait shows in %v", c.scrape())
+		}
+		other := make(chan error, 1)
+		go func() { other <- c.exec(t.Context(), slow, "ann") }()
+		must(t, errors.Join(c.exec(t.Context(), slow, "bob"), <-other))
+	}
+	if got := c.scrape(); got["lock_waits_total{}"] >= got["locks_total{}"] {
+		t.Errorf("every lock was waited for in %v", got)
+	}
+}
+
 func TestACommitWithoutAnAnswerIsNeitherACommitNorAnAbort(t *testing.T) {
 	t.Parallel()
 	// With a moving snapshot the trigger would run before COMMIT.

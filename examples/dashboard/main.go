@@ -30,7 +30,7 @@ import (
 
 func main() {
 	addr := flag.String("addr", "127.0.0.1:8080", "the address to listen on")
-	mode := flag.String("mode", "auto", "unskew_mode: auto, process, cluster, native or observe")
+	mode := flag.String("mode", "auto", "unskew_mode: auto, process, locking, cluster, native or observe")
 	queue := flag.Bool("queue", true, "unskew_queue: turn it off to see the conflicts that it prevents")
 	if flag.Parse(); flag.NArg() > 0 {
 		flag.Usage()

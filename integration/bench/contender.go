@@ -35,6 +35,7 @@ var contenders = []contender{
 	{Name: "ceiling", Driver: "pgx", Ceiling: true},
 	unskew("process", "process"),
 	unskew("auto", "auto"),
+	unskew("locking", "locking"),
 	unskew("cluster", "cluster"),
 	unskew("native", "native"),
 	// These two take the gain apart, and run only when named.

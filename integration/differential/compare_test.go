@@ -80,7 +80,7 @@ func compare(t *testing.T, extraSchema string, work func(*recorder)) {
 
 func compareInEveryMode(t *testing.T, extraSchema string, work func(*recorder)) {
 	t.Parallel()
-	for _, mode := range []driver.Mode{driver.ModeProcess, driver.ModeCluster, driver.ModeNative} {
+	for _, mode := range []driver.Mode{driver.ModeProcess, driver.ModeLocking, driver.ModeCluster, driver.ModeNative} {
 		t.Run(string(mode), func(t *testing.T) { compareIn(t, mode, extraSchema, work) })
 	}
 }

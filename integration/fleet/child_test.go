@@ -20,6 +20,7 @@ import (
 	"github.com/unskew/unskew/integration/internal/remote"
 	"github.com/unskew/unskew/integration/internal/schedule"
 	"github.com/unskew/unskew/integration/internal/workload"
+	"github.com/unskew/unskew/internal/telemetry"
 	"github.com/unskew/unskew/retry"
 )
 
@@ -36,10 +37,11 @@ type settings struct {
 // handle is what the two adapters have in common.
 type handle struct {
 	workload.Querier
-	mode  func(context.Context) (driver.Mode, error)
-	run   workload.Runner
-	begin func(context.Context) (q workload.Querier, commit func() error, err error)
-	close func() error
+	mode   func(context.Context) (driver.Mode, error)
+	run    workload.Runner
+	begin  func(context.Context) (q workload.Querier, commit func() error, err error)
+	close  func() error
+	source func() (telemetry.Source, error)
 }
 
 // logBook is a log that can be read while it is written.
@@ -103,7 +105,8 @@ func openHandle(ctx context.Context, s settings, log *logBook) (*handle, error) 
 	db.SetMaxIdleConns(s.MaxConns)
 	return &handle{
 		Querier: workload.SQL{Target: db}, run: workload.Retried(db, nil), close: db.Close,
-		mode: func(ctx context.Context) (driver.Mode, error) { return driver.ModeOf(ctx, db) },
+		source: func() (telemetry.Source, error) { return telemetry.SourceOf(db) },
+		mode:   func(ctx context.Context) (driver.Mode, error) { return driver.ModeOf(ctx, db) },
 		begin: func(ctx context.Context) (workload.Querier, func() error, error) {
 			tx, err := db.BeginTx(ctx, nil)
 			return workload.SQL{Target: tx}, tx.Commit, err
@@ -123,7 +126,8 @@ func openPool(ctx context.Context, config *pgxpool.Config, options []driver.Opti
 	}
 	return &handle{
 		Querier: workload.Pgx{Target: pool}, mode: pool.Mode,
-		close: func() error { pool.Close(); return nil },
+		source: func() (telemetry.Source, error) { return telemetry.SourceOf(pool) },
+		close:  func() error { pool.Close(); return nil },
 		run: func(ctx context.Context, txn workload.Txn) error {
 			return retry.PgxTx(ctx, pool, pgx.TxOptions{}, func(tx pgx.Tx) error { return txn(ctx, workload.Pgx{Target: tx}) })
 		},
@@ -180,6 +184,38 @@ var (
 		tx := app.transaction.Load()
 		err := tx.Exec(ctx, sql)
 		return answerOf(none{}, errors.Join(err, tx.commit()))
+	})
+
+	// doSteps sends statements as a [party] does.
+	doSteps = remote.Register("steps", func(ctx context.Context, steps []string) (answer[none], error) {
+		for _, sql := range steps {
+			var err error
+			switch tx := app.transaction.Load(); sql {
+			case "BEGIN":
+				tx = new(openTransaction)
+				tx.Querier, tx.commit, err = app.handle.Load().begin(ctx)
+				app.transaction.Store(tx)
+			case "COMMIT":
+				err = tx.commit()
+			case failing:
+				_ = tx.Exec(ctx, sql)
+			default:
+				if err = tx.Exec(ctx, sql); err != nil {
+					_ = tx.commit() // which rolls back
+				}
+			}
+			if err != nil {
+				return answerOf(none{}, err)
+			}
+		}
+		return answer[none]{}, nil
+	})
+	getLocksAskedFor = remote.Register("locks", func(context.Context, none) (uint64, error) {
+		source, err := app.handle.Load().source()
+		if err != nil {
+			return 0, err
+		}
+		return source.Snapshot().Locks, nil
 	})
 )
 

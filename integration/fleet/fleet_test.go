@@ -104,6 +104,11 @@ func (f *fleet) start(s settings) *member {
 	f.Helper()
 	process, err := remote.Start()
 	must(f.T, err)
+	return f.adopt(process, s)
+}
+
+func (f *fleet) adopt(process *remote.Process, s settings) *member {
+	f.Helper()
 	f.Cleanup(func() { must(f.T, process.Close()) })
 	m := &member{process, f, fmt.Sprint("process-", process.PID())}
 	if s.DSN != "" && s.WrapPool {

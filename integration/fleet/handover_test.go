@@ -10,7 +10,7 @@ import (
 
 func TestAutoHandsOverInBothDirections(t *testing.T) {
 	t.Parallel()
-	for _, together := range []driver.Mode{driver.ModeCluster, driver.ModeNative} {
+	for _, together := range []driver.Mode{driver.ModeCluster, driver.ModeLocking} {
 		t.Run(string(together), func(t *testing.T) {
 			f := newFleet(t)
 			if together == driver.ModeCluster {
@@ -27,7 +27,7 @@ func TestAutoHandsOverInBothDirections(t *testing.T) {
 			must(t, first.Kill())
 			f.awaitMode(driver.ModeProcess, second)
 			second.wantLogged("from=" + string(together) + " to=process")
-			if together == driver.ModeNative && f.count("SELECT count(*) FROM pg_namespace WHERE nspname = 'unskew'") > 0 {
+			if together == driver.ModeLocking && f.count("SELECT count(*) FROM pg_namespace WHERE nspname = 'unskew'") > 0 {
 				t.Error("auto has installed the guards")
 			}
 		})
@@ -67,7 +67,7 @@ func TestAnIdleProcessThatIsPausedGivesWay(t *testing.T) {
 	f.pauseUntilForgotten(old)
 	newcomer.wantMode(driver.ModeProcess)
 	must(t, old.Resume())
-	f.awaitMode(driver.ModeNative, old, newcomer)
+	f.awaitMode(driver.ModeLocking, old, newcomer)
 	f.wantSkewStopped(old, newcomer)
 }
 
@@ -80,6 +80,7 @@ func TestAModeThatCannotJoinIsRefusedByName(t *testing.T) {
 		{driver.ModeAuto, driver.ModeProcess},
 		{driver.ModeCluster, driver.ModeNative},
 		{driver.ModeNative, driver.ModeCluster},
+		{driver.ModeNative, driver.ModeLocking},
 	} {
 		running, joining := string(pair[0]), string(pair[1])
 		t.Run(joining+" beside "+running, func(t *testing.T) {
@@ -103,13 +104,27 @@ func TestAutoFollowsAnExplicitMode(t *testing.T) {
 	auto := f.start(settings{})
 	auto.wantMode(driver.ModeProcess)
 	// By the second, the guards are installed.
-	for _, mode := range []driver.Mode{driver.ModeCluster, driver.ModeNative} {
+	for _, mode := range []driver.Mode{driver.ModeCluster, driver.ModeNative, driver.ModeLocking} {
 		explicit := f.start(settings{Mode: mode})
 		explicit.wantMode(mode)
 		f.awaitMode(mode, auto)
 		f.wantSkewStopped(auto, explicit)
 		explicit.leave()
 	}
+}
+
+func TestAutoLeavesLockingToWritersOnFixedSnapshots(t *testing.T) {
+	f := newFleet(t)
+	a, b := f.start(settings{}), f.start(settings{})
+	a.wantMode(driver.ModeProcess)
+	f.awaitMode(driver.ModeLocking, b, a)
+	f.await("native mode", func() bool {
+		a.send("BEGIN", repeatableRead, takeOff("ann"), "COMMIT")
+		return succeed(a, getMode, none{}) == driver.ModeNative
+	})
+	f.awaitMode(driver.ModeNative, b)
+	f.start(settings{Mode: driver.ModeLocking}).wantMode(driver.ModeLocking)
+	f.awaitMode(driver.ModeLocking, a, b)
 }
 
 func TestAPoolOfOneConnectionIsEnough(t *testing.T) {
@@ -138,14 +153,14 @@ func TestGuardsComeAndGoUnderARunningFleet(t *testing.T) {
 		l.awaitMode(mode, l.running...)
 		l.awaitCommits(l.running...)
 	}
-	settle(driver.ModeNative)
+	settle(driver.ModeLocking)
 	for range 2 {
 		l.installGuards()
 		settle(driver.ModeCluster)
 		must(t, driver.UninstallGuards(t.Context(), l.dsn))
-		settle(driver.ModeNative)
+		settle(driver.ModeLocking)
 	}
-	l.running[0].wantLogged("from=native to=cluster")
-	l.running[0].wantLogged("from=cluster to=native")
+	l.running[0].wantLogged("from=locking to=cluster")
+	l.running[0].wantLogged("from=cluster to=locking")
 	l.finish()
 }

@@ -26,6 +26,10 @@ func TestClusterModeInEveryInterleaving(t *testing.T) {
 	checkCases(t, driver.ModeCluster, 32, func(c schedule.Case) bool { return !c.MustCommit || c.IndexedKey })
 }
 
+func TestLockingModeInEveryInterleaving(t *testing.T) {
+	checkCases(t, driver.ModeLocking, 16, func(c schedule.Case) bool { return !c.MustCommit || c.IndexedKey })
+}
+
 func TestNativeModeInEveryInterleaving(t *testing.T) {
 	checkCases(t, driver.ModeNative, 48, func(c schedule.Case) bool { return !c.MustCommit && !c.BeyondNative })
 }

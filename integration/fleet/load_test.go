@@ -43,11 +43,16 @@ func newLoad(t *testing.T, mix []workload.Workload) *load {
 
 func (l *load) join(s settings) *member {
 	l.Helper()
+	return l.employ(l.start(s))
+}
+
+// employ has m run the workloads.
+func (l *load) employ(m *member) *member {
+	l.Helper()
 	var names []string
 	for _, w := range l.workloads {
 		names = append(names, w.Name)
 	}
-	m := l.start(s)
 	call(m, startLoad, names)
 	l.running = append(l.running, m)
 	return m
@@ -126,6 +131,7 @@ func (l *load) finish() {
 	for _, m := range l.running {
 		l.leave(m)
 	}
+	l.awaitNoKeyLocks()
 	if broken := l.countBroken(); broken > 0 {
 		l.Errorf("the invariants were broken %d times", broken)
 	}

@@ -195,12 +195,14 @@ func TestWorkThatSharesNoDataSeldomConflicts(t *testing.T) {
 	for _, w := range workApart {
 		t.Run(w.name, func(t *testing.T) {
 			t.Parallel()
-			f := newFixture(t, w.schema)
-			for way, retries := range map[string]bool{"BeginTx": false, "retry.Tx": true} {
-				// The queue would hide false conflicts by making the calls take turns.
-				setbacks, first := f.runApart(w, clients, calls, retries, driver.WithMode(driver.ModeProcess), driver.WithQueue(false))
-				if setbacks > clients*calls/20 {
-					t.Errorf("%s: %d errors and reruns in %d calls. The first: %v", way, setbacks, clients*calls, first)
+			for _, mode := range []driver.Mode{driver.ModeProcess, driver.ModeLocking} {
+				f := newFixture(t, w.schema)
+				for way, retries := range map[string]bool{"BeginTx": false, "retry.Tx": true} {
+					// The queue would hide false conflicts by making the calls take turns.
+					setbacks, first := f.runApart(w, clients, calls, retries, driver.WithMode(mode), driver.WithQueue(false))
+					if setbacks > clients*calls/20 {
+						t.Errorf("%s, %s: %d errors and reruns in %d calls. The first: %v", mode, way, setbacks, clients*calls, first)
+					}
 				}
 			}
 		})

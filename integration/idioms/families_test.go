@@ -234,16 +234,16 @@ func bystanders() family {
 		summed   = "SELECT sum(n) = {runs} FROM counter"
 	)
 	return family{name: "bystanders", idioms: []idiom{
-		{name: "NOWAIT on a row that is only read", holds: summed,
+		{name: "NOWAIT on a row that is only read", holds: summed, goesStale: true,
 			script: "SELECT n FROM counter WHERE id = @seat FOR UPDATE NOWAIT\n" + bumpMine, rival: readMine + newPost},
-		{name: "SKIP LOCKED on a row that is only read", holds: summed,
+		{name: "SKIP LOCKED on a row that is only read", holds: summed, goesStale: true,
 			script: "SELECT id FROM counter WHERE id = @seat FOR UPDATE SKIP LOCKED\nUPDATE counter SET n = n + 1 WHERE id = @id", rival: readMine + newPost},
 		{name: "an idle reader", holds: summed, needsSnapshot: true,
 			script: "SELECT sum(n)::int FROM counter\nMEANWHILE " + bumpMine + "SELECT sum(n) = @sum AS ok FROM counter"},
 		{name: "readers that start like writers", holds: counted, needsSnapshot: true,
 			script: "SELECT beat FROM counter WHERE id = 1\n" + bump + "UPDATE counter SET n = n - 1 WHERE id = 2",
 			rival:  "SELECT beat FROM counter WHERE id = 1\nSELECT n FROM counter WHERE id = 1\nSELECT n + @n = 0 AS ok FROM counter WHERE id = 2"},
-		{name: "a helper updates what its caller read", holds: summed,
+		{name: "a helper updates what its caller read", holds: summed, goesStale: true,
 			script: readMine + "MEANWHILE " + bumpMine + "UPDATE counter SET beat = @n WHERE id = @seat + 8"},
 		{name: "heartbeats", holds: summed,
 			script: readMine + "MEANWHILE UPDATE counter SET beat = beat + 1 WHERE id = @seat\nUPDATE counter SET n = @n + 1 WHERE id = @seat"},

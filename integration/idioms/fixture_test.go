@@ -12,11 +12,15 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	_ "github.com/unskew/unskew/driver"
+	"github.com/unskew/unskew/integration/internal/remote"
 	"github.com/unskew/unskew/integration/pgtest"
 	"github.com/unskew/unskew/retry"
 )
 
-func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
+func TestMain(m *testing.M) {
+	remote.ServeIfChild()
+	os.Exit(pgtest.Run(m))
+}
 
 // hung is far longer than anything here takes.
 const hung = time.Minute
@@ -61,13 +65,14 @@ func eachMode(t *testing.T, more string, test func(*fixture)) {
 	for name, params := range map[string][]string{
 		"process":                     {"unskew_mode", "process"},
 		"process on a fixed snapshot": {"unskew_mode", "process", "unskew_snapshot", "fixed"},
+		"locking":                     {"unskew_mode", "locking"},
 		"cluster":                     {"unskew_mode", "cluster"},
 		"native":                      {"unskew_mode", "native"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			f := newFixture(t, schema+more)
-			f.mode, f.moving, f.db = params[1], name == "process", f.open("unskew", pgtest.WithParams(f.dsn, params...))
+			f.mode, f.moving, f.db = params[1], name == "process" || name == "locking", f.open("unskew", pgtest.WithParams(f.dsn, params...))
 			test(f)
 		})
 	}

@@ -75,6 +75,9 @@ func TestDynamicSQLRunsAgainUnlessItLeftEffects(t *testing.T) {
 			"SELECT run(query) FROM job":                    "40001",
 			"SELECT run('SELECT report()')":                 "40001",
 		} {
+			if f.mode == "locking" {
+				want = "" // it waits, and has no need to run again
+			}
 			holder := f.begin(f.plain)
 			f.exec(holder, "UPDATE item SET n = 0 WHERE id = 1")
 			if err := f.behind(holder, func() error { return f.try(conn, call) }); code(err) != want {

@@ -5,11 +5,13 @@ import (
 	"database/sql"
 	"errors"
 	"flag"
+	"hash/crc32"
 	"slices"
 	"strings"
 	"sync"
 	"testing"
 
+	"github.com/unskew/unskew/integration/internal/remote"
 	"github.com/unskew/unskew/integration/pgtest"
 )
 
@@ -26,6 +28,8 @@ type idiom struct {
 	needsSnapshot bool
 	// comesFirst marks DDL. After a read of any table, another's DDL keeps its snapshot from moving.
 	comesFirst bool
+	// goesStale marks a read that another changes before the transaction first writes. No lock can be had for it then.
+	goesStale bool
 }
 
 // family is idioms that share their tables. The seed must undo what any of them does.
@@ -64,6 +68,54 @@ func TestIdiomsRunUnchangedInProcessMode(t *testing.T) {
 		}
 		t.Run("on plain pgx", func(t *testing.T) { runIdioms(t, inOneProcess("pgx"), plain) })
 	}
+}
+
+type assignment struct {
+	DSN    string
+	Shifts []shift
+}
+
+var doShifts = remote.Register("shifts", func(ctx context.Context, a assignment) (remote.None, error) {
+	return remote.None{}, inOneProcess("unskew", "unskew_mode", "locking")(ctx, a.DSN, a.Shifts)
+})
+
+// inTwoProcesses runs the shifts in locking mode.
+func inTwoProcesses(t *testing.T) crew {
+	var pair [2]*remote.Process
+	for i := range pair {
+		process, err := remote.Start()
+		if err != nil {
+			t.Fatal(err)
+		}
+		t.Cleanup(func() { _ = process.Close() })
+		pair[i] = process
+	}
+	return func(ctx context.Context, dsn string, shifts []shift) error {
+		var (
+			halves [2][]shift
+			errs   [2]error
+			both   sync.WaitGroup
+		)
+		for i, s := range shifts {
+			halves[i%2] = append(halves[i%2], s)
+		}
+		for i, process := range pair {
+			both.Go(func() { _, errs[i] = doShifts.Call(ctx, process, assignment{dsn, halves[i]}) })
+		}
+		both.Wait()
+		return errors.Join(errs[:]...)
+	}
+}
+
+func TestIdiomsRunUnchangedInLockingMode(t *testing.T) {
+	t.Parallel()
+	all := families()
+	for i := range all {
+		all[i].idioms = slices.DeleteFunc(all[i].idioms, func(i idiom) bool {
+			return i.goesStale || !*full && crc32.ChecksumIEEE([]byte(i.name))%3 != 0
+		})
+	}
+	runIdioms(t, inTwoProcesses(t), all)
 }
 
 func runIdioms(t *testing.T, crew crew, families []family) {

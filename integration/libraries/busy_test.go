@@ -40,7 +40,7 @@ func (*interloper) TraceQueryEnd(context.Context, *pgx.Conn, pgx.TraceQueryEndDa
 // Cluster mode needs one, to arm the keys that a migration is the first to use.
 func whileBusy(t *testing.T, test func(*fixture, *sql.DB)) {
 	t.Parallel()
-	for _, mode := range []driver.Mode{driver.ModeProcess, driver.ModeCluster, driver.ModeNative} {
+	for _, mode := range []driver.Mode{driver.ModeProcess, driver.ModeLocking, driver.ModeCluster, driver.ModeNative} {
 		t.Run(string(mode), func(t *testing.T) {
 			f := newFixture(t, "unskew")
 			f.must(second(f.plain.Exec("CREATE TABLE traffic (id int PRIMARY KEY, n int); INSERT INTO traffic VALUES (1, 0)")))

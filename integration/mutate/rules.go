@@ -6,6 +6,8 @@ const (
 	guard   = "internal/guard/"
 	follow  = "conflict/moving.go"
 	moving  = "internal/mode/process/moving.go"
+	locking = "internal/mode/locking/"
+	chains  = "internal/keylock/chain.go"
 
 	torturePackage = "./integration/torture"
 )
@@ -17,12 +19,16 @@ func cases(pattern string) [2]string {
 func idioms(pattern string) [2]string { return [2]string{"./integration/idioms", pattern} }
 
 var (
-	tortureTests   = [2]string{torturePackage, "-part schedules -seed 1 -contended 100 -sample 0 -per-schema 80 -schedules 10000"}
-	certifierTests = [2]string{"./conflict", "."}
-	machineTests   = [2]string{"./internal/txn", "."}
-	guardTests     = [2]string{"./internal/guard", "."}
-	clusterTests   = [2]string{"./driver", "Cluster|Guard"}
-	presenceTests  = [2]string{"./internal/presence", "."}
+	tortureTests     = [2]string{torturePackage, "-part schedules -seed 1 -contended 100 -sample 0 -per-schema 80 -schedules 10000"}
+	lockingTests     = [2]string{torturePackage, "-mode locking -part schedules -seed 1 -contended 100 -sample 0 -per-schema 80 -schedules 4000"}
+	lockingHistories = [2]string{torturePackage, "-mode locking -part histories -seed 1 -transactions 50000"}
+	editionTests     = [2]string{"./integration/fleet", "AnotherProcessHasChanged"}
+	keylockTests     = [2]string{"./internal/keylock", "Meet"}
+	certifierTests   = [2]string{"./conflict", "."}
+	machineTests     = [2]string{"./internal/txn", "."}
+	guardTests       = [2]string{"./internal/guard", "."}
+	clusterTests     = [2]string{"./driver", "Cluster|Guard"}
+	presenceTests    = [2]string{"./internal/presence", "."}
 )
 
 var mutations = []mutation{
@@ -129,6 +135,18 @@ var mutations = []mutation{
 	{"guards: a writer's epoch must be current", guard + "sql.go", `" OR epoch" + equals + "$2)`, `" OR true OR epoch" + equals + "$2)`, guardTests},
 	{"guards: a short count is an error", guard + "sql.go", `") AS locked)" + equals +`, `") AS locked) <= " +`, clusterTests},
 	{"guards: a check that escaped its locks is guarded", "internal/mode/cluster/cluster.go", "tx.ChecksMayBeUndone || footprint.OfSystem(probe)", "footprint.OfSystem(probe)", clusterTests},
+
+	{"locking: a write takes locks", locking + "commit.go", "r.appendWrites(r.scratch[:0], r.Schema.Peek(), f.Writes), nil", "nil, nil", lockingTests},
+	{"locking: a read takes locks", locking + "reads.go", "\t\teach(a, probe)\n", "\t\t_ = each\n", lockingTests},
+	{"locking: a write shares its table", chains, "database.readLock(), t.node.readLock())", "database.readLock())", lockingTests},
+	{"locking: a write shares its values", chains, "if at > 0 {\n\t\t\t\tdst = append(dst, n.readLock())", "if false {\n\t\t\t\tdst = append(dst, n.readLock())", lockingHistories},
+	{"locking: a write takes the node where it ends", chains, "at == depth && !end", "false", lockingTests},
+	{"locking: a write takes its rows' columns", chains, "n.writeLock().Exclusive()); written != 0;", "n.writeLock().Exclusive()); false;", lockingHistories},
+	{"locking: a write takes its rows", chains, "for dst = append(dst, n.writeLock().Exclusive()); written", "for ; written", keylockTests},
+	{"locking: a write shares the database", chains, "database.readLock(), t.node.readLock())", "t.node.readLock())", keylockTests},
+	{"locking: a read shares the nodes above", chains, "case at < depth:\n\t\t\tdst = append(dst, n.writeLock())", "case at < depth:", keylockTests},
+	{"locking: a schema change ends the editions", locking + "definitions.go", "err != nil || !waits {", "err != nil || waits || true {", editionTests},
+	{"locking: a writer checks its indexes", locking + "definitions.go", "if oids == nil {", "if true {", editionTests},
 
 	{"presence: the fence checks the token", "internal/presence/locks.go", `" THEN NOT " + try`, `" THEN true OR " + try`, presenceTests},
 	{"presence: a fence keeps other modes out", "internal/presence/locks.go", "h.kind == fence && !c.has", "false && !c.has", presenceTests},

@@ -29,7 +29,7 @@ const (
 	increment   = "UPDATE counters SET n = n + 1 WHERE id = 1"
 )
 
-var modes = []driver.Mode{driver.ModeProcess, driver.ModeCluster, driver.ModeNative}
+var modes = []driver.Mode{driver.ModeProcess, driver.ModeLocking, driver.ModeCluster, driver.ModeNative}
 
 // fixture is a database with a handle that hides no conflict by a replay or a
 // wait, and that no periodic check of the schema comes to help. Only cluster mode

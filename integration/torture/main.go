@@ -46,7 +46,7 @@ const (
 )
 
 var (
-	modes = []string{"process", "cluster", "native", "auto", "observe", client.Serializable}
+	modes = []string{"process", "locking", "cluster", "native", "auto", "observe", client.Serializable}
 
 	errAnomaly = errors.New("found an anomaly")
 )
@@ -89,15 +89,15 @@ func parse(args []string) (s settings, err error) {
 	flags.DurationVar(&s.duration, "for", 0, "time to share between the parts (default 20s, or no limit on a part with a count)")
 	flags.IntVar(&s.transactions, "transactions", 0, "stop the histories after the round that reaches this count")
 	flags.IntVar(&s.schedules, "schedules", 0, "stop the schedules at this count")
-	flags.IntVar(&s.procs, "procs", 0, "processes to spread the clients over (default 2 in cluster, native and auto, else 1)")
+	flags.IntVar(&s.procs, "procs", 0, "processes to spread the clients over (default 1 in process, observe and serializable, else 2)")
 	flags.IntVar(&s.clients, "clients", 8, "clients in a history")
 	flags.IntVar(&s.workers, "workers", 3, "databases that play schedules at once")
 	flags.IntVar(&s.perSchema, "per-schema", 300, "schedules on each schema")
 	flags.IntVar(&s.contended, "contended", 67, "percentage of the schedules, beside the sample, that lock and write the same few rows")
 	flags.IntVar(&s.sample, "sample", 10, "count needless aborts on one schedule in this many, or on none if 0")
-	flags.BoolVar(&s.faults, "faults", false, "cut commits and end connections; in histories, pause and kill processes too")
+	flags.BoolVar(&s.faults, "faults", false, "cut commits and end connections; in histories, pause and kill processes and change indexes too")
 	flags.IntVar(&s.calm, "calm", 500, "about how many transactions of a history run between two faults")
-	flags.BoolVar(&s.guards, "guards", true, "in auto, install the guards, so that company means cluster and not native")
+	flags.BoolVar(&s.guards, "guards", true, "in auto, install the guards, so that company means cluster and not locking")
 	if err := flags.Parse(args); err != nil {
 		return s, err
 	}
@@ -189,7 +189,7 @@ func runHistories(ctx context.Context, server *pgserver.Server, s settings, out 
 }
 
 func runSchedules(ctx context.Context, server *pgserver.Server, s settings, out io.Writer) error {
-	native := s.mode == "native" || s.mode == client.Serializable || s.mode == "auto" && !s.guards
+	native := s.mode == "native" || s.mode == client.Serializable
 	c := schedules.Config{Mode: s.mode, Fixed: s.snapshot == "fixed", Seed: s.seed, Procs: s.procs, Faults: s.faults, Keys: !native, PerSchema: s.perSchema, Sample: s.sample}
 	c.Contended = s.contended
 	c.For, c.Schedules = s.limits(s.schedules)

@@ -46,7 +46,7 @@ func torture(t *testing.T, server *pgserver.Server, args string) (string, error)
 func TestOnlyObserveLetsAnomaliesThrough(t *testing.T) {
 	server := openServer(t)
 	someCommitted := regexp.MustCompile(`, [1-9]\d* committed`)
-	for _, mode := range []string{"process -faults -sample 10", "cluster", "native", "auto -faults", "serializable"} {
+	for _, mode := range []string{"process -faults -sample 10", "locking -faults", "cluster", "native", "auto -faults", "serializable"} {
 		t.Run(mode, func(t *testing.T) {
 			t.Parallel()
 			for _, part := range []string{"histories -transactions 400", "schedules -schedules 60"} {

@@ -237,6 +237,19 @@ func (b *Basis) Objects() (relations, functions []uint32) {
 	return relations, functions
 }
 
+// Merge returns a Basis with the entries of all.
+func Merge(all []*Basis) *Basis {
+	merged, seen := new(Basis), map[*entry]bool{}
+	for _, b := range all {
+		for _, e := range b.entries {
+			if !seen[e] {
+				merged.entries, merged.newest, seen[e] = append(merged.entries, e), max(merged.newest, e.loaded), true
+			}
+		}
+	}
+	return merged
+}
+
 // Witness holds a transaction to the definitions of its snapshot. The server
 // uses the latest ones, and a table that has been truncated, rewritten or swapped
 // since the snapshot shows it the wrong rows.

@@ -88,7 +88,7 @@ func (s *Scheduler) gainsByWaiting(first *replay.Command) bool {
 func (s *Scheduler) WaitTurn(first *replay.Command, mode presence.Mode) error {
 	tx := s.tx
 	if s.place != restarting {
-		if s.place == inside || !s.Queues || !s.gainsByWaiting(first) {
+		if s.place == inside || !s.Queues || mode == presence.Locking || !s.gainsByWaiting(first) {
 			return nil
 		}
 		r := queue.Request{

@@ -11,6 +11,7 @@ import (
 	"github.com/unskew/unskew/internal/control"
 	"github.com/unskew/unskew/internal/guard"
 	"github.com/unskew/unskew/internal/mode/cluster"
+	"github.com/unskew/unskew/internal/mode/locking"
 	"github.com/unskew/unskew/internal/mode/process"
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/schema"
@@ -26,9 +27,10 @@ type Database struct {
 	// Closed is closed when the last user has let go.
 	Closed chan struct{}
 
-	// Of process mode, cluster mode and observe mode.
+	// Of the modes.
 	Certifier *conflict.Certifier
 	Habits    process.Habits
+	Locking   locking.Shared
 	Guards    *guard.Store
 	Updated   cluster.UpdatedColumns
 	Auditor   *conflict.Certifier
@@ -57,7 +59,7 @@ func newDatabase(config Config, server backend.Info) *Database {
 		users:     map[*Engine]int{},
 	}
 	db.Guards = guard.NewStore(conn, func() { db.Schema.Invalidate(true) })
-	db.Presence = presence.New(conn, db.Guards, db.termBegan)
+	db.Presence = presence.New(conn, db.Guards, db.termBegan, func() { db.Schema.Invalidate(true) })
 	return db
 }
 
@@ -72,6 +74,7 @@ func acquireDatabase(e *Engine, server backend.Info) *Database {
 		db.Presence.NotePooler()
 	}
 	db.users[e]++
+	db.Locking.Connections.Add(1)
 	first := db.users[e] == 1
 	if first {
 		db.Presence.AddWish(e.Config.Mode)
@@ -87,6 +90,7 @@ func acquireDatabase(e *Engine, server backend.Info) *Database {
 // Release undoes Open.
 func (db *Database) Release(e *Engine) {
 	databases.mu.Lock()
+	db.Locking.Connections.Add(-1)
 	if db.users[e]--; db.users[e] == 0 {
 		delete(db.users, e)
 		db.Presence.RemoveWish(e.Config.Mode)

@@ -49,6 +49,8 @@ const (
 // returning a *txn.Setback, and the run then never commits.
 type Run interface {
 	Rules() Rules
+	// BeforeBegin is called just before Rules.Begin joins the batch, with first as below.
+	BeforeBegin(first Statement)
 	// BeforeSnapshot is called before anything that could take the snapshot is sent.
 	// first is the first statement, or nil if that is not known. A run that takes
 	// no snapshot has read and written nothing, and hears only of its End.
@@ -73,6 +75,9 @@ type Run interface {
 	AddChecks() error
 	// AroundCommit must call commit, unless it refuses. If that succeeds, it has called End.
 	AroundCommit(commit func() error) error
+	// AddRelease adds what frees the locks that outlast the run, and reports whether there are any.
+	// It comes after a ROLLBACK, and before a COMMIT.
+	AddRelease() bool
 	// End is called once, possibly on another goroutine.
 	End(Outcome)
 
@@ -110,9 +115,14 @@ type Hindsight interface {
 type Statement interface {
 	// Plan is nil for one that touches no rows.
 	Plan() *analyzer.Plan
+	Kind() stmt.Kind
 	Traits() stmt.Traits
 	// Footprint is what it may touch, before its outcome is known.
 	Footprint() conflict.Footprint
+	// Expected is Footprint if it finds the rows that it asks for by key, with their locks. It
+	// lasts until the next call. NarrowsLater reports whether its answer may tell of more bounds.
+	Expected() conflict.Footprint
+	NarrowsLater() bool
 	// IsNewer reports whether it rests on definitions that may be newer than the run.
 	IsNewer() bool
 	// Failure is the error that it ended in, or nil. answered tells whether rows came first.
@@ -134,6 +144,7 @@ type Server interface {
 	Add(backend.Statement)
 	Run(sql string, args ...stmt.Datum)
 	HasCalls() bool
+	IsEmpty() bool
 	Exchange() error
 	Query(sql string, args ...stmt.Datum) ([][]byte, error)
 	Sleep(time.Duration) error
@@ -145,6 +156,8 @@ type Server interface {
 type Plain struct{}
 
 func (Plain) Rules() Rules                                                      { return Rules{Begin: RepeatableRead} }
+func (Plain) BeforeBegin(Statement)                                             {}
+func (Plain) AddRelease() bool                                                  { return false }
 func (Plain) BeforeSnapshot(Statement) error                                    { return nil }
 func (Plain) SnapshotQueued() error                                             { return nil }
 func (Plain) SnapshotTaken()                                                    {}

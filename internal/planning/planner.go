@@ -67,6 +67,13 @@ func (p *Planner) Invalidate() { p.watcher.Invalidate(true) }
 // Peek returns what is loaded of the catalog, for uses that can do without it.
 func (p *Planner) Peek() *catalog.Snapshot { return p.watcher.Peek(p.role) }
 
+// Latest gives use the catalog, which waits for the server where it is in doubt.
+func (p *Planner) Latest(use func(*catalog.Snapshot)) {
+	ctx, cancel := p.server.ControlContext()
+	defer cancel()
+	use(p.watcher.Snapshot(ctx, p.role))
+}
+
 // TraitsOfKind returns the traits of a statement that needs no plan.
 func TraitsOfKind(statement *stmt.Statement) (traits stmt.Traits) {
 	switch statement.Kind {

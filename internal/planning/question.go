@@ -2,14 +2,14 @@ package planning
 
 import (
 	"github.com/unskew/unskew/internal/backend"
+	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/replay"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/txn"
 )
 
 // Prepare decides what the server is to tell of c's next execution, beyond its answer.
-// alone is set in process mode, where all the readers are known.
-func (p *Planner) Prepare(c *replay.Command, alone bool) {
+func (p *Planner) Prepare(c *replay.Command, mode presence.Mode) {
 	if c.Questions, c.Answers = (stmt.Questions{}), nil; c.Plan == nil || c.Basis == nil {
 		return
 	}
@@ -17,7 +17,9 @@ func (p *Planner) Prepare(c *replay.Command, alone bool) {
 	switch tx := p.tx; {
 	case p.Audits:
 		need = stmt.Always
-	case !alone && c.Traits.Has(stmt.Writes):
+	case mode == presence.Locking && (c.Traits.Has(stmt.Writes|stmt.ExplicitLocks) || tx.TellsLocks):
+		need = stmt.Always // a wide footprint would lock a whole table
+	case mode != presence.Process && c.Traits.Has(stmt.Writes):
 		need = stmt.Guarded
 	case tx.Modes.ReadOnly != stmt.On && (tx.Explicit || c.Traits.Has(stmt.Writes) || tx.Traits.Has(stmt.Writes)):
 		need = stmt.AtFirst

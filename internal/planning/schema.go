@@ -1,7 +1,9 @@
 package planning
 
 import (
+	"cmp"
 	"iter"
+	"reflect"
 	"slices"
 
 	"github.com/unskew/unskew/conflict"
@@ -129,6 +131,9 @@ func (p *Planner) ChangesCatalog() bool {
 	return p.tx.Traits.Has(stmt.ChangesSchema|stmt.ChangesStorage) || p.use.dynamic
 }
 
+// Redefines is ChangesCatalog without TRUNCATE and its like.
+func (p *Planner) Redefines() bool { return p.tx.Traits.Has(stmt.ChangesSchema) || p.use.dynamic }
+
 // PeekOwnCatalog is Peek with the run's own changes. It is nil if those are not known.
 func (p *Planner) PeekOwnCatalog() *catalog.Snapshot {
 	switch {
@@ -152,6 +157,30 @@ func (p *Planner) CheckDefinitions() error {
 		return err
 	}
 	return txn.SchemaChanged(txn.Conflict)
+}
+
+// Recheck is CheckDefinitions with the server's word, for a process that may not have heard of a change.
+func (p *Planner) Recheck() error {
+	ctx, cancel := p.server.ControlContext()
+	defer cancel()
+	all, cat := catalog.Merge(p.bases), p.watcher.Snapshot(ctx, p.role)
+	holds := cat.Recheck(all)
+	if cat.Err() != nil && p.tx.Snapshot == txn.Moving && !p.Redefines() {
+		// A pooler may have no connection to spare, and the run's own sees the latest too.
+		var err error
+		if holds, err = new(catalog.Witness).Shows((*reader)(p), all); err != nil {
+			return (*reader)(p).explain(err)
+		}
+	} else if before := p.scope; holds && before != nil && p.paths != nil && !cat.Recheck(p.paths) {
+		if _, err := p.refreshScope(ctx, true); err != nil {
+			return err
+		}
+		holds = reflect.DeepEqual(before, p.scope)
+	}
+	if holds && len(p.bases) < maxBases {
+		return nil
+	}
+	return cmp.Or[error](p.server.Client.Interruption(), txn.SchemaChanged(txn.Conflict))
 }
 
 func (p *Planner) schemaHeld() bool {

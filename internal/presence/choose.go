@@ -14,8 +14,16 @@ type peer struct {
 	wish Mode
 	// running is the mode of its token, or Auto if it has none.
 	running Mode
-	pid     uint32
+	// id is the second key of its member or leader lock.
+	id  int32
+	pid uint32
 }
+
+func peerOf(announced lock) peer { return peer{wish: announced.mode, id: announced.id} }
+
+func (p peer) cannotLock() bool { return p.id >= 0 && p.wish != Locking }
+
+func (p peer) wouldNotLock() bool { return p.cannotLock() || p.wish == autoNative || p.id&1 == 0 }
 
 func (c lockStatus) peers(own lock) (peers []peer) {
 	for _, h := range c.held {
@@ -25,7 +33,7 @@ func (c lockStatus) peers(own lock) (peers []peer) {
 		held, _ := c.find(func(other heldLock) bool { return other.kind == token && other.pid == h.pid })
 		// One that asks for process mode too late is about to be refused.
 		if h.mode != Process || held.mode == Process {
-			peers = append(peers, peer{wish: h.mode, running: held.mode, pid: h.pid})
+			peers = append(peers, peer{wish: h.mode, running: held.mode, id: h.id, pid: h.pid})
 		}
 	}
 	return peers
@@ -34,7 +42,8 @@ func (c lockStatus) peers(own lock) (peers []peer) {
 // choose returns the mode for a process that has company, or has an explicit wish.
 // A process that runs in an explicit mode never gives way, and one in Auto does
 // whenever it can.
-func choose(wish Mode, peers []peer, guardsReady bool) (Mode, error) {
+func choose(self peer, peers []peer, guardsReady bool) (Mode, error) {
+	wish := self.wish
 	for _, other := range peers {
 		if other.running == Auto {
 			continue
@@ -43,7 +52,8 @@ func choose(wish Mode, peers []peer, guardsReady bool) (Mode, error) {
 		case wish == Process, other.wish == Process,
 			wish.explicit() && other.wish.explicit() && wish != other.wish,
 			wish == Cluster && other.wish == autoNative,
-			wish == autoNative && other.wish == Cluster:
+			wish == autoNative && other.wish == Cluster,
+			wish == Locking && other.cannotLock():
 			return 0, refusal(wish, other)
 		}
 	}
@@ -54,6 +64,10 @@ func choose(wish Mode, peers []peer, guardsReady bool) (Mode, error) {
 		return peers[i].wish, nil
 	}
 	someoneWishes := func(m Mode) bool { return slices.ContainsFunc(peers, func(p peer) bool { return p.wish == m }) }
+	if someoneWishes(Locking) && !slices.ContainsFunc(peers, peer.cannotLock) ||
+		!guardsReady && !self.wouldNotLock() && !slices.ContainsFunc(peers, peer.wouldNotLock) {
+		return Locking, nil
+	}
 	if !guardsReady || someoneWishes(autoNative) || someoneWishes(Native) && !someoneWishes(Cluster) {
 		return Native, nil
 	}
@@ -65,6 +79,8 @@ func refusal(wish Mode, other peer) error {
 	switch {
 	case wish == Process || other.wish == Process:
 		reason = "process mode protects the transactions of one process only"
+	case wish == Locking && !other.wish.explicit():
+		reason = "the process in auto mode is of a release without locking mode"
 	case wish == autoNative || other.wish == autoNative:
 		reason = "the process in auto mode may not use the guards"
 	}

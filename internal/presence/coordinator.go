@@ -43,6 +43,8 @@ type coordinator struct {
 	returnAfter    time.Time
 	returningSince time.Time
 	postponed      time.Duration
+
+	editions
 }
 
 func (p *Presence) run() {
@@ -63,8 +65,12 @@ func (p *Presence) run() {
 
 		var next <-chan time.Time
 		switch term := p.term.Load(); {
+		case !p.noticed.IsZero():
+			next = time.After(directNotice)
 		case term != nil && term.Mode == Process && term.wasUsed():
 			next = time.After(alonePause)
+		case term != nil && term.Mode == Locking:
+			next = time.After(editionPause)
 		case term != nil:
 			next = time.After(settledPause)
 		case err == nil || errors.Is(err, ErrBusy):
@@ -118,6 +124,9 @@ func (p *Presence) step() error {
 		p.endTerm()
 		term = nil
 	}
+	if err := p.tendEdition(c, term); err != nil {
+		return err
+	}
 	p.old = slices.DeleteFunc(p.old, func(t *Term) bool {
 		_, open := t.state()
 		return open == 0 && !c.has(t.fence) && !c.has(t.token)
@@ -164,6 +173,11 @@ func (p *Presence) announce(wish Mode) (c lockStatus, own lock, err error) {
 	if own = (lock{member, wish, p.id}); p.holder.pooled {
 		own = lock{leader, wish, 0}
 	}
+	if !wish.explicit() {
+		if own.id = ^own.id | 1; p.fixedWriters.Load() >= tooManyFixed {
+			own.id--
+		}
+	}
 	if c, err = p.holder.lockStatus(); err != nil {
 		return c, own, err
 	}
@@ -195,7 +209,7 @@ var errUndecided = fmt.Errorf("%w: the processes have not agreed on a mode", Err
 func (p *Presence) decide(c lockStatus, own lock) (Mode, error) {
 	peers := c.peers(own)
 	if own.mode.explicit() {
-		return choose(own.mode, peers, false)
+		return choose(peerOf(own), peers, false)
 	}
 	_, othersRunning := c.find(func(h heldLock) bool { return c.mayCommit(h) && !p.isOwn(h) })
 	now := time.Now()
@@ -217,7 +231,7 @@ func (p *Presence) decide(c lockStatus, own lock) (Mode, error) {
 		p.endTerm()
 		return 0, errUndecided
 	}
-	mode, refused := choose(own.mode, peers, err == nil)
+	mode, refused := choose(peerOf(own), peers, err == nil)
 	if err != nil && (refused != nil || mode == Cluster) {
 		p.endTerm()
 		if refused == nil {
@@ -297,8 +311,10 @@ func (p *Presence) join(c lockStatus, own lock, mode Mode) (err error) {
 			return errors.Join(errUndecided, err)
 		}
 	}
-	p.begin(&Term{Mode: mode, fence: lock{fence, mode, id}, token: mine})
-	return nil
+	term := &Term{Mode: mode, fence: lock{fence, mode, id}, token: mine}
+	err = p.tendEdition(c, term)
+	p.begin(term)
+	return err
 }
 
 func (p *Presence) busy(mode Mode, h heldLock) error {

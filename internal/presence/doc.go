@@ -15,6 +15,8 @@
 // gives way dooms the transactions that outstay their time, so that they cannot
 // commit, and takes a doomed lock, which tells the others to disregard their fences.
 //
+// In locking mode it also tells for how long a process may trust its catalog: see edition.go.
+//
 // Behind a transaction pooler a lock lasts only as long as a transaction. One
 // process for each wish is elected leader and keeps one open. The others use its token.
 package presence

@@ -38,13 +38,29 @@ func (h lockHolder) lockStatus() (c lockStatus, err error) {
 var errConnChanged = fmt.Errorf("%w: the control connection has changed", ErrBusy)
 
 // take takes a lock if it is free, on the server process that a lockStatus called self.
-func (h lockHolder) take(l lock, self uint32) error {
+func (h lockHolder) take(l lock, self uint32) error { return h.run(h.takeSQL(l), self) }
+
+// borrow is take for the one exclusive lock that giveBack can free by itself.
+func (h lockHolder) borrow(l lock, self uint32) error {
+	if h.pooled {
+		return h.run("SAVEPOINT borrowed; "+h.takeSQL(l), self)
+	}
+	return h.take(l, self)
+}
+
+func (h lockHolder) giveBack(l lock, self uint32) error {
+	if h.pooled {
+		return h.run("ROLLBACK TO borrowed; RELEASE borrowed", self)
+	}
+	return h.run("SELECT pg_catalog.pg_advisory_unlock"+l.keys(), self)
+}
+
+func (h lockHolder) run(sql string, self uint32) error {
 	return h.conn.Do(func(ctx context.Context, pg *pgconn.PgConn) error {
 		if h.pooled && pg.TxStatus() != 'T' || !h.pooled && pg.PID() != self {
 			return errConnChanged
 		}
-		_, err := control.Rows(ctx, pg, h.takeSQL(l))
-		return err
+		return pg.Exec(ctx, sql).Close()
 	})
 }
 

@@ -23,9 +23,12 @@ const (
 	Native
 	// autoNative is the wish of a process in Auto that may not use the guards.
 	autoNative
+	Locking
 )
 
-func (m Mode) String() string { return [...]string{"auto", "process", "cluster", "native", "auto"}[m] }
+func (m Mode) String() string {
+	return [...]string{"auto", "process", "cluster", "native", "auto", "locking"}[m]
+}
 
 func (m Mode) explicit() bool { return m != Auto && m != autoNative }
 
@@ -33,13 +36,16 @@ func (m Mode) explicit() bool { return m != Auto && m != autoNative }
 type kind uint32
 
 const (
-	// member has the process's id as its second key, and leader has 0.
+	// member has the process's id as its second key, and leader has 0. Both have a negative
+	// one instead for a process in Auto that can run in Locking, which is odd if it would choose to.
 	member kind = 0x756e7300
 	leader kind = 0x756e7308
 	// The rest have a term's id.
 	token  kind = 0x756e7310
 	fence  kind = 0x756e7320
 	doomed kind = 0x756e7330
+	// edition has an id of its own.
+	edition kind = 0x756e7338
 
 	modeBits = 7
 )
@@ -53,7 +59,9 @@ type lock struct {
 // keys returns the arguments of an advisory lock function.
 func (l lock) keys() string { return fmt.Sprintf("(%d, %d)", uint32(l.kind)+uint32(l.mode), l.id) }
 
-func (l lock) exclusive() bool { return l.kind == token || l.kind == leader }
+func (l lock) exclusive() bool {
+	return l.kind == token || l.kind == leader || l.kind == edition && l != change
+}
 
 // heldLock is a lock and the server process that holds it.
 type heldLock struct {
@@ -70,7 +78,7 @@ type lockStatus struct {
 var lockStatusSQL = fmt.Sprintf(`SELECT classid::pg_catalog.int8, objid::pg_catalog.int8, pid, mode = 'ExclusiveLock' FROM pg_catalog.pg_locks
 	WHERE locktype = 'advisory' AND objsubid = 2 AND granted AND classid BETWEEN %d AND %d
 	AND database = (SELECT oid FROM pg_catalog.pg_database WHERE datname = pg_catalog.current_database())
-	UNION ALL SELECT 0, 0, pg_catalog.pg_backend_pid(), false`, member, doomed)
+	UNION ALL SELECT 0, 0, pg_catalog.pg_backend_pid(), false`, member, edition)
 
 func readLockStatus(ctx context.Context, pg *pgconn.PgConn) (c lockStatus, err error) {
 	// A simple query leaves no portal, whose snapshot would last in a leader's open transaction.
@@ -85,7 +93,7 @@ func readLockStatus(ctx context.Context, pg *pgconn.PgConn) (c lockStatus, err e
 		switch {
 		case n[0] == 0:
 			c.self = l.pid
-		case l.mode > autoNative:
+		case l.mode > Locking:
 			// A mode of a later release runs beside none of these.
 			l.mode = Process
 			fallthrough

@@ -29,7 +29,7 @@ var (
 	ErrBusy = errors.New("unskew: no mode can begin yet")
 	// ErrPooled refuses process mode.
 	ErrPooled = fmt.Errorf("%w: process mode needs direct connections, and these go through a pooler, "+
-		"which hides from unskew who else uses the database; set unskew_mode to auto, cluster or native", ErrRefused)
+		"which hides from unskew who else uses the database; set unskew_mode to auto, locking, cluster or native", ErrRefused)
 	errClosed = errors.New("unskew: every handle is closed")
 )
 
@@ -46,6 +46,10 @@ type Presence struct {
 	guards          Guards
 	// onTerm is called before a term admits anyone.
 	onTerm func(from, to Mode)
+	// onEdition is called before anyone is told of an edition.
+	onEdition func()
+	// fixedWriters rises with each writer in Locking that keeps a fixed snapshot, and falls with each other one.
+	fixedWriters atomic.Int32
 
 	term    atomic.Pointer[Term]
 	wake    chan struct{}
@@ -63,9 +67,9 @@ type Presence struct {
 }
 
 // New returns a Presence that joins when first entered.
-func New(conn *control.Conn, guards Guards, onTerm func(from, to Mode)) *Presence {
+func New(conn *control.Conn, guards Guards, onTerm func(from, to Mode), onEdition func()) *Presence {
 	return &Presence{
-		control: conn, pinned: conn.Twin(), guards: guards, onTerm: onTerm,
+		control: conn, pinned: conn.Twin(), guards: guards, onTerm: onTerm, onEdition: onEdition,
 		wake: make(chan struct{}, 1), closed: make(chan struct{}), stepped: make(chan struct{}),
 		coordinator: coordinator{id: newID()},
 	}
@@ -92,6 +96,21 @@ func (p *Presence) RemoveWish(wish Mode) {
 	defer p.mu.Unlock()
 	if i := slices.Index(p.wishes, wish); i >= 0 {
 		p.wishes = slices.Delete(p.wishes, i, i+1)
+	}
+}
+
+// tooManyFixed is where fixedWriters stays for good.
+const tooManyFixed = 16
+
+// NoteWriter follows a writer in Locking. That mode serves fixed snapshots badly, so a
+// process in Auto that has many of them stops choosing it.
+func (p *Presence) NoteWriter(fixed bool) {
+	switch n := p.fixedWriters.Load(); {
+	case n >= tooManyFixed:
+	case fixed:
+		p.fixedWriters.Add(1)
+	case n > 0:
+		p.fixedWriters.CompareAndSwap(n, n-1)
 	}
 }
 

@@ -16,6 +16,9 @@ import (
 
 func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
 
+// willing is the id of a process in Auto that would choose Locking.
+const willing = -1
+
 type dialer string
 
 func (d dialer) Config(context.Context) (*pgconn.Config, error) { return pgconn.ParseConfig(string(d)) }
@@ -57,7 +60,7 @@ func (f fleet) process(wish Mode) (*Presence, func()) {
 	f.must(err)
 	conn := control.New(identity)
 	conn.AddDialer(f.dsn, control.Route{})
-	p := New(conn, guard.NewStore(conn, func() {}), func(Mode, Mode) {})
+	p := New(conn, guard.NewStore(conn, func() {}), func(Mode, Mode) {}, func() {})
 	p.AddWish(wish)
 	ended := false
 	end := func() {
@@ -125,7 +128,7 @@ func TestATransactionThatOutstaysAHandoverCannotCommit(t *testing.T) {
 	first, _ := f.process(Auto)
 	second, _ := f.process(Auto)
 	old, _ := f.begin(first, Auto)
-	if joined, _ := f.begin(second, Auto); old.Mode != Process || joined.Mode != Native {
+	if joined, _ := f.begin(second, Auto); old.Mode != Process || joined.Mode != Locking {
 		t.Fatalf("the modes are %s and %s", old.Mode, joined.Mode)
 	}
 	if old.BeginCommit() {
@@ -164,7 +167,7 @@ func TestTheReturnToProcessModeDoomsNothing(t *testing.T) {
 			f.must(pg.Exec(t.Context(), "SELECT pg_sleep(0.02)").Close())
 		}
 	}
-	if next := awaitTerm(func(t *Term) bool { return t != old }); next.Mode != Native || old.Doomed() {
+	if next := awaitTerm(func(t *Term) bool { return t != old }); next.Mode != Locking || old.Doomed() {
 		t.Fatalf("went on in %s, with the open transaction doomed: %t", next.Mode, old.Doomed())
 	}
 	f.must(pg.Exec(t.Context(), "COMMIT").Close())
@@ -183,6 +186,14 @@ func TestProcessesChooseOneMode(t *testing.T) {
 		{Auto, []peer{{wish: Auto, running: Process}}, true, Cluster},
 		{Auto, []peer{{wish: Auto, running: Process}}, false, Native},
 		{Auto, []peer{{wish: autoNative}}, true, Native},
+		{Auto, []peer{{wish: Auto, id: willing}}, false, Locking},
+		{Auto, []peer{{wish: Auto, id: willing}}, true, Cluster},
+		{Auto, []peer{{wish: Auto, id: willing}, {wish: Auto, id: 1}}, false, Native},
+		{Auto, []peer{{wish: Auto, id: willing - 1}}, false, Native},
+		{Auto, []peer{{wish: Auto, id: willing - 1}, {wish: Locking}}, true, Locking},
+		{Auto, []peer{{wish: Auto, id: 1}, {wish: Locking}}, false, Native},
+		{Locking, []peer{{wish: Auto, id: willing, running: Native}}, false, Locking},
+		{Locking, []peer{{wish: Auto, id: 1, running: Native}}, false, refused},
 		{Auto, []peer{{wish: Native}}, true, Native},
 		{Auto, []peer{{wish: Native}, {wish: Cluster}}, true, Cluster},
 		{Auto, []peer{{wish: autoNative}, {wish: Cluster, running: Cluster}}, true, Cluster},
@@ -195,7 +206,7 @@ func TestProcessesChooseOneMode(t *testing.T) {
 		{Cluster, []peer{{wish: autoNative, running: Native}}, true, refused},
 		{Cluster, []peer{{wish: Native, running: Native}}, true, refused},
 	} {
-		got, err := choose(c.wish, c.peers, c.guards)
+		got, err := choose(peer{wish: c.wish, id: willing}, c.peers, c.guards)
 		if got != c.want || errors.Is(err, ErrRefused) != (c.want == refused) {
 			t.Errorf("%+v: got %s, %v", c, got, err)
 		}

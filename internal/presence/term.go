@@ -2,6 +2,7 @@ package presence
 
 import (
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -13,6 +14,7 @@ type Term struct {
 	Fence string
 
 	fence, token lock
+	edition      atomic.Pointer[Edition]
 
 	mu         sync.Mutex
 	open       int

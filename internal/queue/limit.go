@@ -58,7 +58,9 @@ type period struct {
 	commits, losses int
 }
 
-func newLimit() limit { return limit{of: [...]float64{loose: noLimit, tight: firstTight}, trialAfter: 1} }
+func newLimit() limit {
+	return limit{of: [...]float64{loose: noLimit, tight: firstTight}, trialAfter: 1}
+}
 
 func (l *limit) current() int { return int(l.of[l.inForce]) }
 

@@ -56,7 +56,7 @@ type Command struct {
 	// Ran is set if the caller has, or will get, an answer with this Digest.
 	Ran    bool
 	Digest uint64
-	// Relocked is set if it ran before the transaction took a new snapshot behind its
+	// Relocked is set if it ran before the transaction started again behind some
 	// advisory locks. It read no table, and its answer may differ freely.
 	Relocked bool
 }
@@ -129,6 +129,13 @@ func (l *Log) MayRerun(tx *txn.Txn, kind txn.Kind) bool {
 	}
 	// A closure whose reads have changed needs its own rerun, and they usually have.
 	return l.Enabled && (!tx.Looped || !sawData || kind != txn.Conflict)
+}
+
+// MayReread is MayRerun for a run that has only read, which is harmless even if replay is off.
+func (l *Log) MayReread(tx *txn.Txn) bool {
+	enabled := *l
+	enabled.Enabled = true
+	return enabled.MayRerun(tx, txn.Restart)
 }
 
 // SawData reports whether the caller has had an answer that a replay must match.

@@ -71,12 +71,16 @@ func (s *Session) perform(action txn.Action, c *replay.Command) error {
 	case txn.SendRollback:
 		return s.sendRollback()
 	case txn.DeferRollback:
-		s.current.owesRollback = true
+		if s.server.NewBatch(); s.run.mode.AddRelease() {
+			return s.sendRollback()
+		}
+		s.current.owesRollback = s.server.Status != wire.Idle
 	case txn.SendEviction:
 		s.current.lost, s.tx.Hints.Evicted = errEvicted.Err, true
 		s.server.NewBatch()
-		_, err := s.server.Query("ROLLBACK AND CHAIN")
-		return err
+		s.server.Add(backend.Statement{SQL: "ROLLBACK AND CHAIN", Prepare: backend.Never})
+		s.run.mode.AddRelease()
+		return s.server.Exchange()
 	case txn.RefuseEvicted:
 		return errEvicted
 	case txn.EndCommitted, txn.EndAborted, txn.Settle:
@@ -111,9 +115,10 @@ func (s *Session) addBegin(first *replay.Command) (err error) {
 		s.current.owesRollback = false
 		s.server.Run("ROLLBACK")
 	}
+	s.run.mode.BeforeBegin(s.forMode(first))
 	rules := s.run.mode.Rules()
 	s.tx.Footprints = rules.Footprints
-	if s.run.bare = s.needsNoBlock(first); !s.run.bare {
+	if s.tx.Bare = s.needsNoBlock(first); !s.tx.Bare {
 		s.server.Run(rules.Begin + s.tx.Modes.SQL())
 	}
 	return nil
@@ -123,14 +128,14 @@ func (s *Session) addBegin(first *replay.Command) (err error) {
 // snapshot at any level.
 func (s *Session) needsNoBlock(c *replay.Command) bool {
 	const plain = stmt.Touches | stmt.Expands | stmt.Anchored
-	return s.canLean(c) && c.Traits&^plain == 0 && c.Basis != nil && !narrowsLater(c) && !s.tx.Explicit && s.tx.Snapshot != txn.Moving &&
+	return s.canLean(c) && c.Traits&^plain == 0 && c.Basis != nil && !narrowsLater(c) && !s.tx.Explicit && s.tx.Snapshot != txn.Moving && !s.tx.TellsLocks &&
 		s.log.Alone() && !s.log.Replaying() && s.server.IsEmpty() && s.tx.Modes.SQL() == ""
 }
 
 // addSnapshot adds what comes before the first statement, which is c if that is known.
 func (s *Session) addSnapshot(c *replay.Command) error {
 	tx, r := &s.tx, &s.run
-	tx.ReadOnly = tx.Modes.ReadOnly == stmt.On || r.bare
+	tx.ReadOnly = tx.Modes.ReadOnly == stmt.On || tx.Bare
 	if err := r.mode.BeforeSnapshot(s.forMode(c)); err != nil {
 		return err
 	}
@@ -204,6 +209,7 @@ func (s *Session) exchangeCommit() error {
 		s.db.Schema.BeginChange()
 	}
 	s.addModeCheck()
+	r.mode.AddRelease()
 	s.server.Add(backend.Statement{
 		SQL:  "COMMIT",
 		Done: func(tag []byte) { committed = string(tag) == "COMMIT" },
@@ -229,7 +235,7 @@ func (s *Session) addCommit() error {
 	if err := s.run.mode.AddChecks(); err != nil {
 		return err
 	}
-	if !s.run.bare {
+	if !s.tx.Bare {
 		s.server.Run("COMMIT")
 	}
 	return nil
@@ -241,7 +247,9 @@ func (s *Session) sendRollback() error {
 		s.server.Add(backend.Statement{SQL: "ROLLBACK", Prepare: backend.Never}) // so that it cannot be missing
 	}
 	s.current.owesRollback = false
-	s.dropRelock()
+	if s.dropRelock(); s.run.mode != nil {
+		s.run.mode.AddRelease()
+	}
 	if s.scheduler.AddRelease(); s.server.IsEmpty() {
 		return nil
 	}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/backend"
 	"github.com/unskew/unskew/internal/contention"
 	"github.com/unskew/unskew/internal/control"
@@ -15,6 +16,7 @@ import (
 	"github.com/unskew/unskew/internal/explain"
 	"github.com/unskew/unskew/internal/guard"
 	"github.com/unskew/unskew/internal/mode/cluster"
+	"github.com/unskew/unskew/internal/mode/locking"
 	"github.com/unskew/unskew/internal/mode/process"
 	"github.com/unskew/unskew/internal/pgerr"
 	"github.com/unskew/unskew/internal/planning"
@@ -97,6 +99,14 @@ func (s *Session) join(e *engine.Engine) {
 	s.judge = stale.New(db.Control, db.Closed, s.server, s.planner, &s.tx, &s.log)
 	s.explainer = explain.Explainer{Catalog: s.planner.Peek, Recorder: &e.Recorder, Logger: config.Logger, OnConflict: config.OnConflict}
 	s.process = process.Setup{Certifier: db.Certifier, Habits: &db.Habits, Tx: &s.tx, Server: s.server, Session: s, WantsFixed: s.wantsFixed}
+	s.locking = locking.Setup{
+		Shared: &db.Locking, Tx: &s.tx, Server: s.server, Schema: s.planner, WantsFixed: s.wantsFixed,
+		AskOutside: s.judge.AskOutside, LimitHold: s.limitIdleHold, Replay: s, NoteWriter: db.Presence.NoteWriter,
+		MayLockRows: func(table conflict.TableID) bool { return !config.ForUpdateOnly && !db.Contention.Polled.Has(table) },
+	}
+	if !s.server.Pooled {
+		s.locking.PID = s.server.PID
+	}
 	s.cluster = &cluster.Mode{
 		Store: db.Guards, Updated: &db.Updated, Login: s.server.Login, Logger: config.Logger,
 		Planner: guard.Planner{Slot: s.server.Slot, ForUpdateOnly: config.ForUpdateOnly, Polled: db.Contention.Polled.Has},

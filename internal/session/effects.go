@@ -89,7 +89,7 @@ func (s *Session) record(c *replay.Command, outcome stmt.Outcome) error {
 		return nil
 	}
 	f := s.planner.Scratch()
-	outcome.Rechecked = s.tx.Snapshot == txn.Moving
+	outcome.Rechecked = s.tx.Snapshot == txn.Moving || s.tx.TellsLocks
 	s.planner.AddFootprint(f, c, outcome)
 	refusal := s.run.mode.AfterStatement(s.forMode(c), f, outcome)
 	if !asksToRepeat(refusal) {

@@ -135,13 +135,13 @@ func (s *Session) assess(setback *txn.Setback, inHand bool, f *txn.Failure) {
 			f.Kind = txn.Collision
 		}
 	}
-	if f.MayRerun = s.log.MayRerun(&s.tx, f.Kind); !f.MayRerun {
+	if f.MayRerun = s.log.MayRerun(&s.tx, f.Kind) || setback.Rereads && s.log.MayReread(&s.tx); !f.MayRerun {
 		return
 	}
 	if f.Kind != txn.Restart {
 		s.explainer.Act(s.ctx, verdict, explain.Rerun)
 	}
-	f.AtOnce = setback == contention.ErrLateKey && s.scheduler.HasTurn() && !s.tx.Traits.Has(stmt.ScopeChanges) && s.current.relock.held == nil
+	f.AtOnce = (setback.Rereads || setback == contention.ErrLateKey && s.scheduler.HasTurn()) && !s.tx.Traits.Has(stmt.ScopeChanges) && s.current.relock.held == nil
 	if s.current.hidden = nil; s.tx.Traits.Has(stmt.UnknownEffects) {
 		s.current.hidden = s.log.Hidden()
 	}
@@ -173,7 +173,9 @@ func (s *Session) retry() error {
 		s.tx.Reruns++
 	}
 	for i := s.log.First; i < len(s.log.Commands); i++ {
-		s.log.Commands[i].Relocked = false
+		// A clock or a random number is none of the data, and may come out differently.
+		c := &s.log.Commands[i]
+		c.Relocked = cause.Rereads && c.Ran && c.Plan != nil && c.Traits&^stmt.Expands == 0
 	}
 	s.rewind()
 	pauses := s.tx.Reruns

@@ -123,7 +123,7 @@ func (s *Session) tendFence() error {
 	}
 	k.used = now
 	scope := s.planner.Scope()
-	wanted := k.streak >= fenceStreak && !k.unfit && s.run.isIn(presence.Process) && scope != nil && len(scope.Temporary) == 0
+	wanted := k.streak >= fenceStreak && !k.unfit && (s.run.isIn(presence.Process) || s.run.isIn(presence.Locking)) && scope != nil && len(scope.Temporary) == 0
 	if s.server.Status != wire.Idle {
 		return nil
 	}

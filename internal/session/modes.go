@@ -3,6 +3,7 @@ package session
 import (
 	"cmp"
 	"log/slog"
+	"regexp"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -39,6 +40,8 @@ func (s *Session) startMode(first *replay.Command) (mode.Run, error) {
 	switch s.run.term = term; term.Mode {
 	case presence.Process:
 		return s.process.Start(s.forMode(first)), nil
+	case presence.Locking:
+		return s.locking.Start(term, s.forMode(first)), nil
 	case presence.Cluster:
 		return s.cluster.Start(term.Busy(), func() { db.Presence.Lapsed(term) }), nil
 	}
@@ -83,10 +86,35 @@ type modeStatement struct {
 }
 
 func (m *modeStatement) Plan() *analyzer.Plan          { return m.command.Plan }
+func (m *modeStatement) Kind() stmt.Kind               { return m.command.Statement.Kind }
 func (m *modeStatement) Traits() stmt.Traits           { return m.command.Traits }
 func (m *modeStatement) Footprint() conflict.Footprint { return m.session.planner.Footprint(m.command) }
 func (m *modeStatement) IsNewer() bool                 { return m.session.planner.IsNewer(m.command) }
 func (m *modeStatement) CanRepeat(wrote bool) bool     { return m.session.canRepeat(m.command, wrote) }
+
+func (m *modeStatement) NarrowsLater() bool { return narrowsLater(m.command) }
+
+func (m *modeStatement) Expected() conflict.Footprint {
+	f := m.session.planner.Scratch()
+	// A query can run again if it finds fewer, and a write that has found some may be unable to.
+	m.session.planner.AddFootprint(f, m.command, stmt.Outcome{Rechecked: true, Rows: 1, FindsAll: !m.command.Traits.Has(stmt.Writes)})
+	return *f
+}
+
+// SawData implements locking.Replay.
+func (s *Session) SawData() bool { return s.log.SawData() }
+
+// CanReplay implements locking.Replay.
+func (s *Session) CanReplay() bool {
+	for c := range s.log.Recent {
+		if c.Traits.Has(stmt.Writes) && mentionsReturning.MatchString(c.Statement.Shape) {
+			return false
+		}
+	}
+	return s.log.MayRerun(&s.tx, txn.Restart)
+}
+
+var mentionsReturning = regexp.MustCompile(`(?i)\breturning\b`)
 
 func (m *modeStatement) Failure() (*pgconn.PgError, bool) {
 	return m.session.answer.failure, m.session.answer.hasRows

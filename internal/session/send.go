@@ -7,7 +7,6 @@ import (
 	"github.com/unskew/unskew/internal/contention"
 	"github.com/unskew/unskew/internal/pgerr"
 	"github.com/unskew/unskew/internal/planning"
-	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/replay"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/txn"
@@ -51,7 +50,7 @@ func (s *Session) send(c *replay.Command) error {
 	if s.run.isDoomed() {
 		return txn.ErrModeChanged
 	}
-	s.planner.Prepare(c, s.db.Presence.Current() == presence.Process)
+	s.planner.Prepare(c, s.db.Presence.Current())
 	if err := s.judge.CheckDuplicate(c); err != nil {
 		return err
 	}
@@ -76,7 +75,7 @@ func (s *Session) send(c *replay.Command) error {
 	if s.log.Commands[last].Statement.CopiesIn {
 		return s.sendBatch(wire.Flush)
 	}
-	if whole && s.tx.HasSnapshot() && s.tx.Snapshot < txn.Switching && !traits.Has(lasting) && s.log.IsSync(last+1) && last >= s.log.Seen {
+	if whole && s.tx.HasSnapshot() && s.tx.Snapshot < txn.Switching && !s.tx.TellsLocks && !traits.Has(lasting) && s.log.IsSync(last+1) && last >= s.log.Seen {
 		if err := s.on(txn.CommitWithReads); err != nil {
 			return err
 		}
@@ -125,7 +124,7 @@ func (s *Session) follower(i int) int {
 	if c.Op != replay.Execute || !s.resolveKnown(c) || c.Statement.Kind != stmt.Query || !s.planner.PlanAtOnce(c) || c.Traits.Has(stmt.Unrepeatable) {
 		return -1
 	}
-	s.planner.Prepare(c, s.db.Presence.Current() == presence.Process)
+	s.planner.Prepare(c, s.db.Presence.Current())
 	s.scheduler.IsLate(c, false)
 	return i
 }

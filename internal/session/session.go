@@ -7,6 +7,7 @@ import (
 	"net"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/unskew/unskew/internal/engine"
 	"github.com/unskew/unskew/internal/explain"
 	"github.com/unskew/unskew/internal/mode/cluster"
+	"github.com/unskew/unskew/internal/mode/locking"
 	"github.com/unskew/unskew/internal/mode/process"
 	"github.com/unskew/unskew/internal/planning"
 	"github.com/unskew/unskew/internal/replay"
@@ -39,9 +41,11 @@ type Session struct {
 	judge     *stale.Judge
 	explainer explain.Explainer
 	process   process.Setup
+	locking   locking.Setup
 	cluster   *cluster.Mode
 
 	ctx      context.Context // of the request in hand
+	lastRead time.Time       // while the run has a holdLimit
 	broken   error
 	released bool
 
@@ -71,7 +75,11 @@ type Session struct {
 func (s *Session) Read(p []byte) (int, error) {
 	s.running.Lock()
 	defer s.leaveRunning()
-	return s.read(p)
+	n, err := s.read(p)
+	if s.run.holdLimit != nil {
+		s.lastRead = time.Now()
+	}
+	return n, err
 }
 
 func (s *Session) leaveRunning() {

@@ -57,8 +57,8 @@ type run struct {
 	// fenceColumns go at the end of its fence.
 	fenceColumns string
 	// fenced is set once it has its own. Without that, awaitsSnapshot is set until the
-	// first answer, and bare if it is sent with no BEGIN and COMMIT.
-	fenced, awaitsSnapshot, bare bool
+	// first answer.
+	fenced, awaitsSnapshot bool
 	// modesInDoubt is set until the server has confirmed its isolation level and READ ONLY.
 	modesInDoubt bool
 	// counted is set if the term counts it as committing, and changing if the schema watcher does.
@@ -66,7 +66,9 @@ type run struct {
 	// diverged is set if it was a replay, and gave another answer.
 	diverged bool
 	// ended is closed at the end of a run that holds locks for its own sake.
-	ended     chan struct{}
+	ended chan struct{}
+	// holdLimit is the timer of a run that holds advisory locks.
+	holdLimit *time.Timer
 	statement modeStatement
 	undo      undo
 }
@@ -157,6 +159,9 @@ func (s *Session) endRun(how txn.Action) {
 	}
 	if s.scheduler.EndRun(outcome); r.ended != nil {
 		close(r.ended)
+	}
+	if r.holdLimit != nil {
+		r.holdLimit.Stop()
 	}
 	s.planner.EndRun()
 	s.judge.EndRun()

@@ -40,6 +40,11 @@ func New(conn *control.Conn, closed <-chan struct{}, server *backend.Conn, plann
 	return &Judge{witness: witness{conn}, closed: closed, server: server, planner: planner, tx: tx, log: log}
 }
 
+// AskOutside runs a short query on the control connection.
+func (j *Judge) AskOutside(sql string, args ...stmt.Datum) ([][][]byte, error) {
+	return j.witness.askWithin("2s", sql, args...)
+}
+
 // SnapshotColumn ends the fence of a run that may write.
 const SnapshotColumn = ", pg_catalog.txid_current_snapshot()"
 

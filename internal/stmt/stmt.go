@@ -305,6 +305,8 @@ type Outcome struct {
 	Answers *Answers
 	// Rechecked is set if it ran at READ COMMITTED, and asks which reads were under locks.
 	Rechecked bool
+	// FindsAll takes the place of Rows, for a guess that a row is found for each key.
+	FindsAll bool
 }
 
 // MaxReturnedRows caps the rows that sharpen one write.

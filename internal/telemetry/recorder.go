@@ -37,6 +37,8 @@ const (
 	// ChangedRead and GuardCollision belong to cluster mode.
 	ChangedRead    Cause = "changed_read"
 	GuardCollision Cause = "guard_collision"
+	// LockWait belongs to locking mode.
+	LockWait Cause = "lock_wait"
 	// ServerRefusal is SERIALIZABLE's own verdict, in native mode.
 	ServerRefusal Cause = "server_refusal"
 	DuplicateKey  Cause = "duplicate_key"
@@ -86,11 +88,12 @@ type Event struct {
 type Counts struct {
 	ByName map[string]*Transactions
 	// Structures counts dangerous structures by each table on them.
-	Structures     map[string]uint64
-	Replays        map[ReplayOutcome]uint64
-	UpgradedReads  uint64
-	GuardWrites    uint64
-	UnknownCommits uint64
+	Structures       map[string]uint64
+	Replays          map[ReplayOutcome]uint64
+	UpgradedReads    uint64
+	GuardWrites      uint64
+	Locks, LockWaits uint64
+	UnknownCommits   uint64
 	// QueueWaits leaves out those that did not have to wait.
 	QueueWaits Histogram
 	// Widened counts executions. Past MaxLabels the Statement is Other.
@@ -183,6 +186,7 @@ type Run struct {
 	Replay                     ReplayOutcome
 	Waited                     time.Duration
 	UpgradedReads, GuardWrites int
+	Locks, LockWaits           int
 }
 
 // Ended counts a run.
@@ -191,6 +195,7 @@ func (r *Recorder) Ended(run Run) {
 	defer r.mu.Unlock()
 	c := &r.counts
 	t := r.namedLocked(run.Name)
+	c.Locks, c.LockWaits = c.Locks+uint64(run.Locks), c.LockWaits+uint64(run.LockWaits)
 	switch {
 	case run.Unknown:
 		c.UnknownCommits++

@@ -38,6 +38,8 @@ type Setback struct {
 	InHand bool
 	// Repeat is set if that statement is to be undone and sent again, and the run goes on.
 	Repeat bool
+	// Rereads is set if the run has only read, and the next must repeat that even if replay is off.
+	Rereads bool
 	// Cured is set if the next run should not meet it, and so need not queue.
 	Cured bool
 	// Unlimited is set if it does not count towards the limit on runs.

@@ -30,6 +30,10 @@ type Run struct {
 	// ReadOnly is set if it was READ ONLY at its snapshot. The server allows no way back.
 	ReadOnly bool
 	Snapshot Snapshot
+	// TellsLocks is set if its footprints are to say which reads the server has locked, as they do while it is Moving.
+	TellsLocks bool
+	// Bare is set if it is one query, sent with no BEGIN and COMMIT.
+	Bare bool
 	// Traits and Footprint add up its statements, including those that failed.
 	Traits     stmt.Traits
 	Footprint  footprint.Transaction

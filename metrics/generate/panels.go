@@ -52,6 +52,10 @@ var rows = []row{
 		{"Commits by transaction", "The ten busiest. driver.Named gives a transaction its name.", "ops", []query{
 			{"{{transaction}}", topTen(sumBy("transaction", rate("unskew_commits_total")))},
 		}},
+		{"Advisory locks", "Taken only in locking mode. A wait that runs out is an abort with the cause lock_wait.", "ops", []query{
+			{"asked for", sum(rate("unskew_locks_total"))},
+			{"granted after a wait", sum(rate("unskew_lock_waits_total"))},
+		}},
 		{"Unknown commits", "COMMIT got no answer. unskew never runs these again.", "short", []query{
 			{"unknown", sum("increase(" + series("unskew_unknown_commits_total") + "[$__rate_interval])")},
 		}},

@@ -2,6 +2,7 @@ package template
 
 import (
 	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/stmt"
 )
 
 // Seal is for a read that locks rows by unique key, and whose rows the statement counts.
@@ -16,8 +17,11 @@ type Seal struct {
 }
 
 // apply marks a read that has found a row for each of its keys.
-func (s *Seal) apply(read *conflict.Access, found int64) {
-	var keys int64
+func (s *Seal) apply(read *conflict.Access, outcome stmt.Outcome) {
+	keys, found := int64(0), outcome.Rows
+	if outcome.FindsAll {
+		found = stmt.MaxReturnedRows
+	}
 	for _, box := range read.Region {
 		n := int64(1)
 		for _, column := range s.Key {
@@ -29,7 +33,7 @@ func (s *Seal) apply(read *conflict.Access, found int64) {
 		keys += n
 	}
 	switch {
-	case keys != found || keys == 0:
+	case keys != found && !outcome.FindsAll || keys == 0:
 	case keys == 1:
 		read.Locked, read.Manner = ^s.Shared, conflict.Seals
 	case !s.Single:

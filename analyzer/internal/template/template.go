@@ -106,7 +106,7 @@ func (t *Template) Fill(dst *conflict.Footprint, statement string, x Execution) 
 				access.Columns = conflict.AllColumns
 			}
 			if access.Locked = a.Locked; a.Seal != nil {
-				a.Seal.apply(&access, x.Outcome.Rows)
+				a.Seal.apply(&access, x.Outcome)
 			}
 		}
 		switch a.Mode {

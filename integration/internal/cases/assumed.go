@@ -37,7 +37,7 @@ func assumedValues() []schedule.Case {
 			"CREATE SEQUENCE seat_ids MAXVALUE 3 CYCLE; CREATE TABLE seats (id int PRIMARY KEY DEFAULT nextval('seat_ids'), holder text)",
 			"SELECT setval('seat_ids', 3);"),
 		duel{
-			name: "DO NOTHING on a serial key in use", beyondNative: true, schema: serialSeats, seed: "INSERT INTO seats VALUES (1, 'ann')",
+			name: "DO NOTHING on a serial key in use", beyondNative: true, unstable: []string{"id"}, schema: serialSeats, seed: "INSERT INTO seats VALUES (1, 'ann')",
 			a1: turn("INSERT INTO seats DEFAULT VALUES ON CONFLICT DO NOTHING"), b2: turn("DELETE FROM seats WHERE id = 1"),
 		},
 		duel{

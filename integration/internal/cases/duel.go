@@ -18,7 +18,7 @@ type duel struct {
 	aSession, bSession         []string
 	restore, definitions       string
 	since, anomalyUntil        int
-	mayRefuse                  []string
+	mayRefuse, unstable        []string
 	altersTables, beyondNative bool
 }
 
@@ -56,7 +56,7 @@ func duels(all ...duel) []schedule.Case {
 			d.a2 = addMark
 		}
 		cases = append(cases, schedule.Case{
-			Name: d.name, Schema: "CREATE TABLE marks (n int);" + d.schema, Seed: d.seed,
+			Name: d.name, Schema: "CREATE TABLE marks (n int);" + d.schema, Seed: d.seed, Unstable: d.unstable,
 			Txns: txns(
 				schedule.Txn{Session: d.aSession, Steps: slices.Concat(d.a1, d.a2)},
 				schedule.Txn{Session: d.bSession, Steps: slices.Concat(d.b1, d.b2)},

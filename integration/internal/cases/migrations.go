@@ -94,7 +94,7 @@ func unseenWork() []schedule.Case {
 			a2: steps(exec("SET CONSTRAINTS once DEFERRED").Caught()), b2: turn("ALTER TABLE edits ADD CONSTRAINT once UNIQUE (n) DEFERRABLE"),
 		},
 		redefinition("a text search configuration changes", "CREATE TEXT SEARCH CONFIGURATION words (COPY = english)",
-			mapping+"english_stem", mapping+"simple", "SELECT to_tsvector('words', 'cats')::text"),
+			mapping+"english_stem", mapping+"simple", "SELECT to_tsvector('words', (SELECT 'cats'))::text"), // a cached plan would keep a constant
 		redefinition("a temporary table is made like one that changes", edits,
 			"ALTER TABLE edits ALTER n SET DEFAULT 1", "ALTER TABLE edits ALTER n SET DEFAULT 2",
 			"CREATE TEMP TABLE drafts (LIKE edits INCLUDING DEFAULTS) ON COMMIT DROP", "INSERT INTO drafts DEFAULT VALUES RETURNING n"),

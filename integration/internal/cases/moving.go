@@ -232,8 +232,10 @@ func weakLocks() []race {
 		{name: "blind update", subject: steps(readFlag, exec("UPDATE item SET v = 0 WHERE id = 1"))},
 		{name: "blind delete", subject: steps(readFlag, exec("DELETE FROM item WHERE id = 1")), rival: tx(raiseFlag.Glued(), exec("UPDATE item SET v = 0 WHERE id = 1"))},
 		{
-			name: "SKIP LOCKED returns a newer row", subject: steps(readFlag, query(lockItem+" SKIP LOCKED")),
-			rival: bare(exec("WITH bumped AS (UPDATE item SET v = v + 1 WHERE id = 1) UPDATE flag SET up = 1 WHERE id = 1")),
+			name: "SKIP LOCKED returns a newer row",
+			// A row that is skipped vouches for nothing, so it counts as the old one.
+			subject: steps(readFlag, query("SELECT coalesce(("+lockItem+" SKIP LOCKED), 10)")),
+			rival:   bare(exec("WITH bumped AS (UPDATE item SET v = v + 1 WHERE id = 1) UPDATE flag SET up = 1 WHERE id = 1")),
 		},
 	}
 }

@@ -40,6 +40,11 @@ func Start() (*Process, error) {
 	if err != nil {
 		return nil, err
 	}
+	return StartProgram(program)
+}
+
+// StartProgram is [Start] for another build, which has the functions that it registers itself.
+func StartProgram(program string) (*Process, error) {
 	childIn, parentOut, err := os.Pipe()
 	if err != nil {
 		return nil, err

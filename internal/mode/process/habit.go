@@ -1,7 +1,6 @@
 package process
 
 import (
-	"sync"
 	"sync/atomic"
 
 	"github.com/unskew/unskew/internal/mode"
@@ -13,10 +12,7 @@ import (
 // Which snapshot a run gets affects how often it is refused, never whether it is safe.
 
 // Habits remembers, by transaction name, which snapshot has served. The zero value is empty.
-type Habits struct {
-	byName sync.Map
-	count  atomic.Int32
-}
+type Habits = mode.Memory[habit]
 
 type habit struct {
 	// rooted is set once a run could not switch at its first write, and reads once one
@@ -29,7 +25,6 @@ type habit struct {
 }
 
 const (
-	maxHabits = 4096
 	// Three such refusals close together make a transaction's runs fixed, until one of those loses.
 	strainOfTear, maxStrain = 8, 20
 	maxTears                = 2
@@ -42,18 +37,6 @@ const (
 	// sweeping reads so much that a moving snapshot would only be torn.
 	sweeping = stmt.SchemaChanges
 )
-
-func (h *Habits) of(name string) *habit {
-	found, ok := h.byName.Load(name)
-	if !ok {
-		if h.count.Add(1) > maxHabits {
-			h.byName.Clear()
-			h.count.Store(0)
-		}
-		found, _ = h.byName.LoadOrStore(name, new(habit))
-	}
-	return found.(*habit)
-}
 
 // chooseSnapshot gives a moving snapshot only to a run that is known to write or lock.
 func (r *run) chooseSnapshot(first mode.Statement) txn.Snapshot {
@@ -71,7 +54,7 @@ func (r *run) chooseSnapshot(first mode.Statement) txn.Snapshot {
 	if !traits.Has(locking) && !tx.Explicit {
 		return txn.Movable
 	}
-	switch r.habit = r.Habits.of(tx.Name); {
+	switch r.habit = r.Habits.Of(tx.Name); {
 	case r.habit.strain.Load() >= maxStrain:
 		return txn.Fixed
 	case traits.Has(locking), tx.Hints.Wrote, r.habit.rooted.Load() && !r.habit.reads.Load():

@@ -26,7 +26,9 @@ func (r *run) disturb(ctx context.Context) (err error) {
 	}
 	defer func() { r.due = journalBytes(r.next.JournalDir) + r.calm() }()
 	victim, struck := r.random.IntN(len(r.children)), true
-	switch kind := r.random.IntN(16); {
+	switch kind := r.random.IntN(17); {
+	case kind == 16:
+		err = r.replaceIndex(ctx)
 	case kind < 7:
 		moment := r.random.IntN(3)
 		struck, err = strike.Call(ctx, r.children[victim].process, fault.Cut{AtCommit: kind < 5, Sent: moment > 0, Answered: moment > 1})
@@ -57,6 +59,17 @@ func (r *run) disturb(ctx context.Context) (err error) {
 	if struck {
 		r.totals.Faults++
 	}
+	return err
+}
+
+// replaceIndex changes, behind unskew's back, the keys by which a family is locked and guarded.
+func (r *run) replaceIndex(ctx context.Context) error {
+	how := []string{"INDEX ", "INDEX CONCURRENTLY "}
+	if _, err := r.admin.Exec(ctx, "DROP "+how[r.random.IntN(2)]+"lists_family_idx"); err != nil {
+		return err
+	}
+	r.wait(50 * time.Millisecond)
+	_, err := r.admin.Exec(ctx, "CREATE "+how[r.random.IntN(2)]+"lists_family_idx ON lists (family)")
 	return err
 }
 
