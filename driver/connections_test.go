@@ -84,7 +84,7 @@ func TestWorkGoesOnAtTheConnectionLimit(t *testing.T) {
 			all.Wait()
 			// The pool now races the control connection for its place.
 			f.exec(f.plain, `SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
-				WHERE locktype = 'advisory' AND classid = ANY ('{1970172672,1970172673,1970172674,1970172675}') AND usename = $1`, role)
+				WHERE locktype = 'advisory' AND classid = ANY ('{1970172672,1970172673,1970172674,1970172675,1970172677}') AND usename = $1`, role)
 		}
 		f.wantValue(f.plain, readCounter, "140")
 	})

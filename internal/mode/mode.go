@@ -106,6 +106,8 @@ type Hindsight interface {
 	// Guards returns nil, or a function that picks the rows which such writes would
 	// have updated. Any goroutine may call that.
 	Guards() func([]conflict.Access) rowlock.Rows
+	// Cancelled follows any error. It reports whether the mode has cancelled the batch, which it then no longer may.
+	Cancelled() bool
 	// Collided reports whether a duplicate key, met by one of probes, is one that the
 	// run read as absent. mayRetry tells whether it could run again.
 	Collided(e *pgconn.PgError, probes []conflict.Access, mayRetry bool) bool
@@ -170,4 +172,5 @@ func (Plain) AroundCommit(commit func() error) error                            
 func (Plain) End(Outcome)                                                       {}
 func (Plain) Overwritten(conflict.Footprint) []conflict.Edge                    { return nil }
 func (Plain) Guards() func([]conflict.Access) rowlock.Rows                      { return nil }
+func (Plain) Cancelled() bool                                                   { return false }
 func (Plain) Collided(*pgconn.PgError, []conflict.Access, bool) bool            { return false }

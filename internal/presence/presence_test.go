@@ -150,8 +150,8 @@ func TestAHandoverWaitsForACommitInFlight(t *testing.T) {
 
 func TestTheReturnToProcessModeDoomsNothing(t *testing.T) {
 	f := newFleet(t)
-	other, endOther := f.process(Native)
-	term, err := other.Enter(t.Context(), Native)
+	other, endOther := f.process(Locking)
+	term, err := other.Enter(t.Context(), Locking)
 	f.must(err)
 	term.Leave(false)
 	p, _ := f.process(Auto)

@@ -61,6 +61,8 @@ func (s *Session) classify(e *pgconn.PgError, call *backend.CallError, inHand bo
 	c, returning := s.log.Current(), call != nil && call.Returning
 	setback := &txn.Setback{Err: e, Kind: txn.Conflict, Cause: causeOf(e)}
 	switch {
+	case s.run.mode != nil && s.run.mode.Cancelled() && e.Code == pgerr.Canceled:
+		return txn.NewSetback(txn.Conflict, telemetry.LockWait, "a wait for the locks of another transaction"), false
 	case e == errSpinning:
 		setback.Kind = txn.Collision
 		return setback, false
