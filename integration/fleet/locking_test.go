@@ -102,6 +102,24 @@ func (f *fleet) wantSkewStoppedAfter(a, b *member, opening ...string) {
 	f.awaitNoKeyLocks()
 }
 
+// A replay lets the answer of a statement that names no shared table differ, but not for these reasons.
+func TestAReaderThatTurnsWriterIsHeldToWhatItSawIndirectly(t *testing.T) {
+	f := newLockingFleet(t)
+	a, b := f.start(settings{Mode: driver.ModeLocking}), f.start(settings{Mode: driver.ModeLocking})
+	f.wantSkewStoppedAfter(a, b, "SELECT set_config('my.count', ("+countOnCall+")::text, true) IS NULL", "SELECT current_setting('my.count')")
+
+	skews := func(a, b party) bool {
+		f.exec("UPDATE rota SET on_call = true")
+		b("BEGIN", "DROP TYPE IF EXISTS form", "CREATE TYPE form AS (a int)", "COMMIT")
+		return a("BEGIN", "SELECT to_json(json_populate_record(NULL::form, '{}'))::text").Error == "" &&
+			b("BEGIN", countOnCall, "ALTER TYPE form ADD ATTRIBUTE b int", "COMMIT").Error == "" &&
+			a(takeOff("ann"), "COMMIT").Error == ""
+	}
+	if with, without := skews(a.send, b.send), skews(f.plainParty(), f.plainParty()); with || !without {
+		t.Errorf("a skew over a type commits with unskew: %t, and without: %t", with, without)
+	}
+}
+
 // openings each count the doctors on call, and most then do something that frees locks.
 var openings = [][]string{
 	{countOnCall},
@@ -137,6 +155,8 @@ func TestLockingLeavesNoLockBehind(t *testing.T) {
 		for adapter, wrapPool := range []bool{false, true} {
 			s.WrapPool = wrapPool
 			m := f.start(s)
+			// A writer on a fixed snapshot must know of this lock ahead, where it cannot be replayed.
+			m.send("BEGIN", repeatableRead, note, "SAVEPOINT s", "INSERT INTO late VALUES (1)", "ROLLBACK")
 			for i, opening := range openings {
 				if !*full && i%2 != adapter {
 					continue

@@ -59,6 +59,8 @@ type Command struct {
 	// Relocked is set if it ran before the transaction started again behind some
 	// advisory locks. It read no table, and its answer may differ freely.
 	Relocked bool
+	// answeredUnder is the Basis behind the caller's answer, unless that is an error.
+	answeredUnder *catalog.Basis
 }
 
 // Log holds the open transaction's commands, then those still to run.
@@ -102,11 +104,35 @@ func (l *Log) Alone() bool { return l.IsSync(l.Next + 1) }
 
 // Answered takes the digest of an answer to c, and reports false if the caller has had another.
 func (c *Command) Answered(digest uint64) bool {
-	if c.Ran && digest != c.Digest && !c.Relocked {
-		return false
+	if c.Ran {
+		return digest == c.Digest || c.Relocked
 	}
-	c.Ran, c.Digest = true, digest
+	c.Ran, c.Digest, c.answeredUnder = true, digest, c.Basis
 	return true
+}
+
+// Excuse says which answers may differ in the next run. If this one has only read, those are the
+// ones that owe nothing to the data, such as a clock's or a random number.
+func (l *Log) Excuse(onlyRead bool) {
+	const (
+		reads = stmt.Touches | stmt.Expands | stmt.RunsRoutine | stmt.UnknownEffects
+		keeps = stmt.LocalEffects | stmt.ScopeChanges | stmt.OpensCursor
+	)
+	for i := l.First; i < len(l.Commands); i++ {
+		c := &l.Commands[i]
+		if c.Relocked = false; onlyRead && c.Ran {
+			c.Relocked = c.answeredUnder != nil && c.Traits&^stmt.Expands == 0
+			// What it has put in a setting or a temporary table, any later statement may show.
+			onlyRead = !c.Traits.Has(reads) || !c.Traits.Has(keeps)
+		}
+	}
+}
+
+// CheckExcuses withdraws them if the command in hand has run under other definitions than before.
+func (l *Log) CheckExcuses() {
+	if c := l.Current(); c.answeredUnder != nil && (c.Basis == nil || c.Basis.Signature() != c.answeredUnder.Signature()) {
+		l.Excuse(false)
+	}
 }
 
 // maxReruns bounds the runs that the caller does not see.
@@ -151,7 +177,7 @@ func (l *Log) SawData() bool {
 // DropUnseen forgets the answers that the caller has not had.
 func (l *Log) DropUnseen() {
 	for i := l.Seen; i < len(l.Commands); i++ {
-		l.Commands[i].Ran = false
+		l.Commands[i].Ran, l.Commands[i].answeredUnder = false, nil
 	}
 }
 

@@ -174,11 +174,7 @@ func (s *Session) retry() error {
 	if s.current.cause, s.current.lost = cause, nil; !cause.Unlimited {
 		s.tx.Reruns++
 	}
-	for i := s.log.First; i < len(s.log.Commands); i++ {
-		// A clock or a random number is none of the data, and may come out differently.
-		c := &s.log.Commands[i]
-		c.Relocked = cause.Rereads && c.Ran && c.Plan != nil && c.Traits&^stmt.Expands == 0
-	}
+	s.log.Excuse(cause.Rereads)
 	s.rewind()
 	pauses := s.tx.Reruns
 	if s.engine.Config.Queue {

@@ -181,6 +181,7 @@ func (s *Session) hold(r *backend.Request, c *replay.Command, m wire.Message) {
 func (s *Session) completeResult(r *backend.Request, c *replay.Command, m wire.Message) (err error) {
 	outcome := stmt.Outcome{Returned: s.answer.returned.Data(r)}
 	outcome.Rows, outcome.Succeeded = m.RowCount()
+	s.log.CheckExcuses()
 	switch err = s.noteSucceeded(c, outcome); {
 	case err != nil:
 		s.dropAnswer()
