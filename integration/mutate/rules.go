@@ -138,7 +138,7 @@ var mutations = []mutation{
 
 	{"locking: a write takes locks", locking + "commit.go", "r.appendWrites(r.scratch[:0], r.Schema.Peek(), f.Writes), nil", "nil, nil", lockingTests},
 	{"locking: a read takes locks", locking + "reads.go", "\t\teach(a, probe)\n", "\t\t_ = each\n", lockingTests},
-	{"locking: a write shares its table", chains, "database.readLock(), t.node.readLock())", "database.readLock())", lockingTests},
+	{"locking: a write shares its table", chains, "database.readLock(), t.node.readLock());", "database.readLock());", lockingTests},
 	{"locking: a write shares its values", chains, "if at > 0 {\n\t\t\t\tdst = append(dst, n.readLock())", "if false {\n\t\t\t\tdst = append(dst, n.readLock())", lockingHistories},
 	{"locking: a write takes the node where it ends", chains, "at == depth && !end", "false", lockingTests},
 	{"locking: a write takes its rows' columns", chains, "n.writeLock().Exclusive()); written != 0;", "n.writeLock().Exclusive()); false;", lockingHistories},

@@ -144,6 +144,7 @@ var definitionSQL = strings.NewReplacer(" = ", equals, " + ", " OPERATOR(pg_cata
  SELECT xmax FROM @pg_class WHERE oid = ANY ($1::@oid[])
  UNION ALL SELECT xmax FROM @pg_rewrite WHERE ev_class = ANY ($1::@oid[])
  UNION ALL SELECT xmax FROM @pg_namespace WHERE oid = ANY (ARRAY(SELECT relnamespace FROM @pg_class WHERE oid = ANY ($1::@oid[])))
+ UNION ALL SELECT xmax FROM @pg_ts_config_map WHERE mapcfg OPERATOR(pg_catalog.>=) 16384::@oid
  UNION ALL SELECT xmax FROM @pg_proc WHERE oid = ANY ($2::@oid[])) r(replacer), @txid_current_snapshot() snapshot,
  LATERAL (SELECT @txid_snapshot_xmax(snapshot) +
   (replacer::@text::@int8 - @txid_snapshot_xmax(snapshot))::@bit(32)::@int4) w(id)

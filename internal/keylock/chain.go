@@ -98,7 +98,7 @@ func (t *Table) appendChainRead(dst Set, c *chain, box conflict.Box, depth int, 
 
 func (t *Table) wholeRead() Set {
 	if t == Definitions {
-		return Set{database.writeLock(), t.node.withNumber(0).writeLock()}
+		return Set{database.writeLock(), t.node.writeLock()}
 	}
 	return Set{database.writeLock(), t.node.readLock().Exclusive()}
 }
@@ -158,7 +158,9 @@ func (t *Table) Covers(held Set, a conflict.Access) bool {
 
 // AppendWrite appends the locks for a write. It goes down each chain as far as about room values allow.
 func (t *Table) AppendWrite(dst Set, a conflict.Access, byColumn bool, room int) Set {
-	dst = append(dst, database.readLock(), t.node.readLock())
+	if dst = append(dst, database.readLock(), t.node.readLock()); t == Definitions {
+		dst = append(dst, t.node.writeLock().Exclusive())
+	}
 	for i := range t.chains {
 		start, c := len(dst), &t.chains[i]
 		for deepest := len(c.links); ; deepest-- {

@@ -91,8 +91,9 @@ func (t *Table) IsKey(columns conflict.Columns) bool {
 	return slices.ContainsFunc(t.chains, func(c chain) bool { return c.unique && columns&^c.columns == 0 })
 }
 
-// Definitions stands for the system catalogs, whose readers are many and whose writers few.
+// Definitions stands for the system catalogs, which have a row for each name. Those who
+// read all of it share a lock, which every write takes.
 var Definitions = &Table{
 	node:   tableNode(catalog.Definitions),
-	chains: []chain{{links: []link{{}}}},
+	chains: []chain{{links: []link{{catalog.NameColumn, int32(catalog.NameColumn)}}, unique: true, readable: true}},
 }

@@ -125,6 +125,9 @@ type Statement interface {
 	// lasts until the next call. NarrowsLater reports whether its answer may tell of more bounds.
 	Expected() conflict.Footprint
 	NarrowsLater() bool
+	// Names is a read of the definitions behind its plan, and Confirm has the server say whether they still hold.
+	Names() conflict.Access
+	Confirm() error
 	// IsNewer reports whether it rests on definitions that may be newer than the run.
 	IsNewer() bool
 	// Failure is the error that it ended in, or nil. answered tells whether rows came first.

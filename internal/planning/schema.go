@@ -62,11 +62,32 @@ func (p *Planner) witness(c *replay.Command) error {
 	if !p.mustWitness(c) {
 		return nil
 	}
-	shown, err := p.use.witness.Shows((*reader)(p), c.Basis)
+	return p.show(&p.use.witness, c.Basis)
+}
+
+func (p *Planner) show(w *catalog.Witness, b *catalog.Basis) error {
+	shown, err := w.Shows((*reader)(p), b)
 	if err != nil || shown {
 		return (*reader)(p).explain(err)
 	}
 	return txn.SchemaChanged(txn.Conflict)
+}
+
+// Names returns a read of the definitions that c's plan may rest on.
+func Names(c *replay.Command) conflict.Access {
+	if restsOnCatalog(c) {
+		// The name that nothing has keeps the list from being empty.
+		return catalog.Naming(append(c.Basis.Names(), ""), c.Statement.Shape)[0]
+	}
+	return conflict.Access{Table: catalog.Definitions, Statement: c.Statement.Shape}
+}
+
+// Confirm fails the run unless its own connection still shows those.
+func (p *Planner) Confirm(c *replay.Command) error {
+	if !restsOnCatalog(c) {
+		return nil
+	}
+	return p.show(new(catalog.Witness), c.Basis)
 }
 
 // NoteSent is called as a planned statement is sent, in a mode that uses footprints.
@@ -167,10 +188,10 @@ func (p *Planner) Recheck() error {
 	holds := cat.Recheck(all)
 	if cat.Err() != nil && p.tx.Snapshot == txn.Moving && !p.Redefines() {
 		// A pooler may have no connection to spare, and the run's own sees the latest too.
-		var err error
-		if holds, err = new(catalog.Witness).Shows((*reader)(p), all); err != nil {
-			return (*reader)(p).explain(err)
+		if err := p.show(new(catalog.Witness), all); err != nil {
+			return err
 		}
+		holds = true
 	} else if before := p.scope; holds && before != nil && p.paths != nil && !cat.Recheck(p.paths) {
 		if _, err := p.refreshScope(ctx, true); err != nil {
 			return err

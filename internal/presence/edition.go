@@ -23,12 +23,17 @@ var change = lock{kind: edition}
 var (
 	// AnnounceChangeSQL asks for every edition to end, until the transaction does.
 	AnnounceChangeSQL = "SELECT pg_catalog.pg_advisory_xact_lock_shared" + change.keys()
-	// AnyEditionSQL gives a row while one has not.
-	AnyEditionSQL = fmt.Sprintf(`SELECT FROM pg_catalog.pg_locks WHERE locktype OPERATOR(pg_catalog.=) 'advisory'
-		AND objsubid OPERATOR(pg_catalog.=) 2 AND classid OPERATOR(pg_catalog.=) '%d' AND mode OPERATOR(pg_catalog.=) 'ExclusiveLock'
-		AND database OPERATOR(pg_catalog.=) (SELECT oid FROM pg_catalog.pg_database WHERE datname OPERATOR(pg_catalog.=) pg_catalog.current_database())
-		LIMIT 1`, edition)
+	// AnyEditionSQL gives a row while one has not, and AnyChangeSQL while a transaction asks for that.
+	AnyEditionSQL = anyLockSQL("mode OPERATOR(pg_catalog.=) 'ExclusiveLock'")
+	AnyChangeSQL  = anyLockSQL("objid OPERATOR(pg_catalog.=) '0'")
 )
+
+func anyLockSQL(condition string) string {
+	return fmt.Sprintf(`SELECT FROM pg_catalog.pg_locks WHERE locktype OPERATOR(pg_catalog.=) 'advisory'
+		AND objsubid OPERATOR(pg_catalog.=) 2 AND classid OPERATOR(pg_catalog.=) '%d' AND %s
+		AND database OPERATOR(pg_catalog.=) (SELECT oid FROM pg_catalog.pg_database WHERE datname OPERATOR(pg_catalog.=) pg_catalog.current_database())
+		LIMIT 1`, edition, condition)
+}
 
 const (
 	// editionPause bounds how long a schema change goes unnoticed.

@@ -17,6 +17,7 @@ import (
 	"github.com/unskew/unskew/internal/mode/observe"
 	"github.com/unskew/unskew/internal/mode/standby"
 	"github.com/unskew/unskew/internal/pgerr"
+	"github.com/unskew/unskew/internal/planning"
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/replay"
 	"github.com/unskew/unskew/internal/stmt"
@@ -91,6 +92,9 @@ func (m *modeStatement) Traits() stmt.Traits           { return m.command.Traits
 func (m *modeStatement) Footprint() conflict.Footprint { return m.session.planner.Footprint(m.command) }
 func (m *modeStatement) IsNewer() bool                 { return m.session.planner.IsNewer(m.command) }
 func (m *modeStatement) CanRepeat(wrote bool) bool     { return m.session.canRepeat(m.command, wrote) }
+
+func (m *modeStatement) Names() conflict.Access { return planning.Names(m.command) }
+func (m *modeStatement) Confirm() error         { return m.session.planner.Confirm(m.command) }
 
 func (m *modeStatement) NarrowsLater() bool { return narrowsLater(m.command) }
 

@@ -7,6 +7,7 @@ import (
 	"github.com/unskew/unskew/internal/contention"
 	"github.com/unskew/unskew/internal/pgerr"
 	"github.com/unskew/unskew/internal/planning"
+	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/replay"
 	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/txn"
@@ -108,6 +109,8 @@ func (s *Session) follower(i int) int {
 	commands := s.log.Commands
 	if c := &commands[i]; c.Statement.Kind != stmt.Query || c.Statement.CopiesIn || c.Traits.Has(barrier) {
 		return -1
+	} else if s.run.isIn(presence.Locking) && s.tx.Traits.Has(stmt.ChangesSchema) {
+		return -1 // the next one's plan must be confirmed
 	} else if s.run.undo.to != "" {
 		return -1 // it may run again
 	} else if s.tx.Footprint.InSavepoint() && s.tx.Snapshot >= txn.Switching {

@@ -262,7 +262,7 @@ const (
 	// Defers marks a routine that may run after the statement has ended, from a
 	// deferred trigger or a cursor.
 	Defers
-	// Expands marks a view, a routine or a domain, which can be replaced with no table changing.
+	// Expands marks a view, a routine, a domain or a text search configuration, which can be replaced with no table changing.
 	Expands
 	// RunsRoutine marks a routine, which at READ COMMITTED may take snapshots of its own.
 	RunsRoutine

@@ -2,6 +2,7 @@ package planner
 
 import (
 	"cmp"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -20,6 +21,9 @@ type callee struct {
 	// random is set if they all make a UUID that was never made before.
 	random bool
 }
+
+// usesTextSearch matches the built-ins that follow a configuration, which can be changed.
+var usesTextSearch = regexp.MustCompile(`^(\w*to_ts(vector|query)|ts_headline)$`)
 
 func (p *planner) call(l *level, call *pg_query.FuncCall) term {
 	schema, name := qualified(names(call.GetFuncname()))
@@ -44,6 +48,9 @@ func (p *planner) call(l *level, call *pg_query.FuncCall) term {
 	p.expressions(l, call.GetAggOrder())
 	p.expression(l, call.GetAggFilter())
 
+	if builtin && usesTextSearch.MatchString(name) {
+		p.result.Traits |= stmt.Expands
+	}
 	var c callee
 	switch {
 	case builtin && name == "set_config" && len(arguments) == 3 && p.keepsScope(arguments[0]):

@@ -13,6 +13,7 @@ import (
 	"github.com/unskew/unskew/internal/backend"
 	"github.com/unskew/unskew/internal/guard"
 	"github.com/unskew/unskew/internal/keylock"
+	"github.com/unskew/unskew/internal/mode"
 	"github.com/unskew/unskew/internal/pgerr"
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/stmt"
@@ -28,8 +29,8 @@ type definitions struct {
 	keyedBy []*keylock.Table
 	// blind is set if it has gone on after an error that may depend on any definition.
 	// explained is set if its latest error is known not to.
-	blind, explained bool
-	announced        bool
+	blind, explained          bool
+	announced, askedForChange bool
 }
 
 const (
@@ -43,9 +44,7 @@ func (r *run) announce() error {
 	r.announced = true
 	r.Server.Run(presence.AnnounceChangeSQL)
 	for start := time.Now(); time.Since(start) < maxAnnouncing; {
-		waits := false
-		r.Server.Add(backend.Statement{SQL: presence.AnyEditionSQL, Row: func([][]byte) { waits = true }})
-		if err := r.Server.Exchange(); err != nil || !waits {
+		if waits, err := r.givesRow(presence.AnyEditionSQL); err != nil || !waits {
 			return err
 		}
 		if err := r.Server.Sleep(10 * time.Millisecond); err != nil {
@@ -53,6 +52,40 @@ func (r *run) announce() error {
 		}
 	}
 	return txn.NewSetback(txn.Fatal, telemetry.SchemaChange, "a process that has not noticed a change of the schema")
+}
+
+func (r *run) givesRow(sql string) (gives bool, _ error) {
+	r.Server.Add(backend.Statement{SQL: sql, Row: func([][]byte) { gives = true }})
+	err := r.Server.Exchange()
+	return gives, err
+}
+
+// appendForBlindness is for a savepoint, after which a run with no edition may go on blind. It leaves the
+// lock out while a change is under way, whose tables the run might then wait for.
+func (r *run) appendForBlindness(dst keylock.Set) (keylock.Set, error) {
+	if r.edition != nil || r.announced || r.askedForChange || r.Server.HasCalls() {
+		return dst, nil
+	}
+	r.askedForChange = true
+	changing, err := r.givesRow(presence.AnyChangeSQL)
+	if !changing {
+		dst, _ = keylock.Definitions.AppendRead(dst, conflict.Access{}, keylock.Intent{}, 0)
+	}
+	return dst, err
+}
+
+// lockNames is for a statement that follows the run's own DDL, whose plan nobody else can confirm.
+func (r *run) lockNames(s mode.Statement) error {
+	names := s.Names()
+	if keylock.Definitions.Covers(r.held, names) {
+		return nil
+	}
+	locks, _ := keylock.Definitions.AppendRead(nil, names, keylock.Intent{}, r.room(0))
+	r.take(locks, func() []conflict.Access { return []conflict.Access{names} })
+	if err := r.Server.Exchange(); err != nil {
+		return err
+	}
+	return s.Confirm()
 }
 
 func (r *run) hasEdition() bool { return r.edition != nil && r.edition == r.term.Edition() }
@@ -117,7 +150,7 @@ func (r *run) checkWriter() error {
 	}
 	if trusted {
 		r.addAssertion(check{edition: r.edition}, r.editionSQL)
-	} else if r.blind && !keylock.Definitions.Covers(r.held, conflict.Access{}) {
+	} else if r.blind {
 		r.hints().blind = true
 		return r.schemaChanged()
 	}

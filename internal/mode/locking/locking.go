@@ -129,8 +129,13 @@ func (r *run) choose(first mode.Statement) {
 // isLastChance reports whether a run that may yet write could not start again after s, as after
 // SELECT now() or an error in a savepoint. A query of a table is more likely to be a reader's.
 func (r *run) isLastChance(s mode.Statement) bool {
-	return s != nil && (s.Kind() == stmt.Savepoint || s.Traits().Has(stmt.Anchored|stmt.Unrepeatable) && !s.Traits().Has(stmt.Touches)) &&
-		r.Tx.Explicit && r.habit != nil && !r.habit.reads.Load() && !r.WantsFixed()
+	switch {
+	case s == nil || s.Traits().Has(stmt.Touches):
+		return false
+	case !r.Tx.Explicit:
+		return s.Traits().Has(stmt.Unrepeatable) // in a script
+	}
+	return (s.Kind() == stmt.Savepoint || s.Traits().Has(stmt.Anchored|stmt.Unrepeatable)) && r.habit != nil && !r.habit.reads.Load() && !r.WantsFixed()
 }
 
 func (r *run) Rules() mode.Rules {
@@ -194,10 +199,10 @@ func (r *run) SnapshotQueued() error {
 func (r *run) BeforeStatement(s mode.Statement) error {
 	traits := s.Traits()
 	if r.Tx.HasFailed() {
-		r.blind, r.explained = r.blind || !r.explained, false
+		r.blind, r.explained = r.blind || !r.explained && !keylock.Definitions.Covers(r.held, conflict.Access{}), false
 	}
 	if !r.writer {
-		if r.Tx.ReadOnly || !traits.Has(writing&^stmt.SessionLocks) && (!r.Tx.Explicit || !traits.Has(writing) && !r.isLastChance(s)) {
+		if r.Tx.ReadOnly || !traits.Has(writing&^stmt.SessionLocks) && (!r.Tx.Explicit || !traits.Has(writing)) && !r.isLastChance(s) {
 			return nil
 		}
 		r.habit.noteWrites(s.Footprint().Writes)
@@ -216,11 +221,22 @@ func (r *run) BeforeStatement(s mode.Statement) error {
 	if r.guardSession(traits); r.isFixedWriter() || r.Tx.HasFailed() {
 		return nil
 	}
+	if r.Tx.Traits.Has(stmt.ChangesSchema) && s.Plan() != nil {
+		if err := r.lockNames(s); err != nil {
+			return err
+		}
+	}
 	locks := append(r.scratch[:0], r.wanted...)
 	if h, _ := r.Tx.Hints.OfMode.(*hints); h != nil && len(r.held) == 0 {
 		locks = append(locks, h.first...)
 	}
 	r.wanted, r.unsure = nil, false
+	if s.Kind() == stmt.Savepoint {
+		var err error
+		if locks, err = r.appendForBlindness(locks); err != nil {
+			return err
+		}
+	}
 	f := expected(s)
 	locks = r.appendReads(locks, s, f, r.repeats >= maxRepeats || r.Tx.Hints.Losses > 0 && r.repeats == 0 && r.hints().eager)
 	if len(locks) > 0 {

@@ -59,7 +59,7 @@ func (r *run) isUnheld(f conflict.Footprint, traits stmt.Traits) bool {
 
 // eachRead visits the reads and probes of f that the server's own locks do not cover.
 func (r *run) eachRead(f conflict.Footprint, traits stmt.Traits, each func(a conflict.Access, probe bool)) {
-	// After its own DDL a run has no digests. It locks the definitions instead, and trusts no index.
+	// After its own DDL a run trusts no index, and locks the definitions that it uses: see lockNames.
 	defines := (r.Tx.Traits | traits).Has(stmt.ChangesSchema)
 	visit := func(a conflict.Access, probe bool) {
 		if defines && a.Table != catalog.Definitions {
@@ -67,7 +67,7 @@ func (r *run) eachRead(f conflict.Footprint, traits stmt.Traits, each func(a con
 		}
 		each(a, probe)
 	}
-	if defines || traits.Has(stmt.UnknownName) {
+	if defines && r.isFixedWriter() || traits.Has(stmt.UnknownName) && !traits.Has(stmt.ChangesSchema) {
 		visit(conflict.Access{Table: catalog.Definitions}, true)
 	}
 	if traits.Has(stmt.ChangesSchema) && r.Tx.Footprint.InSavepoint() {
@@ -97,8 +97,8 @@ func (r *run) eachRead(f conflict.Footprint, traits stmt.Traits, each func(a con
 		}
 	}
 	for _, probe := range f.Probes {
-		// DDL holds the server's locks on its names, and a sequence is outside the promise.
-		if (!lasts || probe.Locked == 0) && !footprint.OfDrawnKey(probe) && (probe.Table != catalog.Definitions || !traits.Has(stmt.ChangesSchema)) {
+		// A sequence is outside the promise.
+		if (!lasts || probe.Locked == 0) && !footprint.OfDrawnKey(probe) {
 			visit(probe, true)
 		}
 	}

@@ -153,13 +153,14 @@ func (w *watch) look(s *Setup, pid stmt.Datum, long bool) (done bool) {
 	if w.stopped {
 		return true
 	}
-	rows, _ := s.AskOutside(breakDeadlockSQL, pid, stmt.Datum{Bytes: strconv.AppendBool(nil, w.givesWay)}) // the wait has its own limit
+	rows, err := s.AskOutside(breakDeadlockSQL, pid, stmt.Datum{Bytes: strconv.AppendBool(nil, w.givesWay)})
 	waits := len(rows) > 0
 	if waits && long {
 		_, _ = s.AskOutside(endAbandonedSQL, arrayOf(w.locks), pid)
 	}
-	w.cancelled = waits && string(rows[0][0]) == "t"
-	return w.cancelled
+	done = waits && string(rows[0][0]) == "t"
+	w.cancelled = w.cancelled || done || err != nil // it may have been, though the answer was lost
+	return done
 }
 
 // stop comes once the server has answered. w may be nil.
@@ -176,6 +177,9 @@ func (w *watch) wasCancelled() bool {
 	w.stop()
 	return w != nil && w.cancelled
 }
+
+// Cancelled is for a cancellation that has hit another statement than the wait it was meant for.
+func (r *run) Cancelled() bool { return r.watch.wasCancelled() }
 
 // waitFailed has the next run begin with all the locks that this one is known to need.
 func (r *run) waitFailed(e *pgconn.PgError, locks keylock.Set, heldNothing bool, accesses []conflict.Access) error {
