@@ -254,12 +254,13 @@ func bystanders() family {
 
 // preambles are what frameworks send before a transaction's first write.
 func preambles() family {
-	f := family{name: "preambles"}
+	f := family{name: "preambles", schema: "CREATE SEQUENCE ticket;"}
 	for _, p := range []struct {
 		name          string
 		before, after script
 	}{
 		{"a read", readSetting, ""},
+		{"a number from a sequence", "SELECT nextval('ticket')", "SELECT currval('ticket') = @nextval AS ok"},
 		{"SET LOCAL", "SET LOCAL lock_timeout = '50s'", "SELECT current_setting('lock_timeout') = '50s' AS ok"},
 		{"SET LOCAL and a read", "SET LOCAL app.tenant = 'a'\n" + readSetting, "SELECT current_setting('app.tenant') = 'a' AS ok"},
 		{"set_config", "SELECT set_config('app.tenant', 'b', true)", "SELECT current_setting('app.tenant') = 'b' AS ok"},

@@ -118,6 +118,8 @@ type Statement interface {
 	// Plan is nil for one that touches no rows.
 	Plan() *analyzer.Plan
 	Kind() stmt.Kind
+	// Draws reports whether it names a function that moves a sequence.
+	Draws() bool
 	Traits() stmt.Traits
 	// Footprint is what it may touch, before its outcome is known.
 	Footprint() conflict.Footprint

@@ -5,6 +5,7 @@
 package replay
 
 import (
+	"regexp"
 	"slices"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -111,6 +112,11 @@ func (c *Command) Answered(digest uint64) bool {
 	return true
 }
 
+var movesSequence = regexp.MustCompile(`(?i)\b(next|set)val\b`)
+
+// Draws reports whether c names a function that moves a sequence, as currval would later show.
+func (c *Command) Draws() bool { return movesSequence.MatchString(c.Statement.Shape) }
+
 // Excuse says which answers may differ in the next run. If this one has only read, those are the
 // ones that owe nothing to the data, such as a clock's or a random number.
 func (l *Log) Excuse(onlyRead bool) {
@@ -121,7 +127,7 @@ func (l *Log) Excuse(onlyRead bool) {
 	for i := l.First; i < len(l.Commands); i++ {
 		c := &l.Commands[i]
 		if c.Relocked = false; onlyRead && c.Ran {
-			c.Relocked = c.answeredUnder != nil && c.Traits&^stmt.Expands == 0
+			c.Relocked = c.answeredUnder != nil && c.Traits&^stmt.Expands == 0 && !c.Draws()
 			// What it has put in a setting or a temporary table, any later statement may show.
 			onlyRead = !c.Traits.Has(reads) || !c.Traits.Has(keeps)
 		}

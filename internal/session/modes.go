@@ -88,6 +88,7 @@ type modeStatement struct {
 
 func (m *modeStatement) Plan() *analyzer.Plan          { return m.command.Plan }
 func (m *modeStatement) Kind() stmt.Kind               { return m.command.Statement.Kind }
+func (m *modeStatement) Draws() bool                   { return m.command.Draws() }
 func (m *modeStatement) Traits() stmt.Traits           { return m.command.Traits }
 func (m *modeStatement) Footprint() conflict.Footprint { return m.session.planner.Footprint(m.command) }
 func (m *modeStatement) IsNewer() bool                 { return m.session.planner.IsNewer(m.command) }

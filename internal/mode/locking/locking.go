@@ -135,7 +135,8 @@ func (r *run) isLastChance(s mode.Statement) bool {
 	case !r.Tx.Explicit:
 		return s.Traits().Has(stmt.Unrepeatable) // in a script
 	}
-	return (s.Kind() == stmt.Savepoint || s.Traits().Has(stmt.Anchored|stmt.Unrepeatable)) && r.habit != nil && !r.habit.reads.Load() && !r.WantsFixed()
+	return r.habit != nil && !r.habit.reads.Load() && !r.WantsFixed() &&
+		(s.Kind() == stmt.Savepoint || s.Traits().Has(stmt.Anchored|stmt.Unrepeatable) || s.Draws())
 }
 
 func (r *run) Rules() mode.Rules {
