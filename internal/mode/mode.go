@@ -127,6 +127,10 @@ type Statement interface {
 	// lasts until the next call. NarrowsLater reports whether its answer may tell of more bounds.
 	Expected() conflict.Footprint
 	NarrowsLater() bool
+	// AsksForKeys reports whether the server is asked for the keys of its joins. Ask does that
+	// ahead of time too, and sends the batch.
+	AsksForKeys() bool
+	Ask() error
 	// Names is a read of the definitions behind its plan, and Confirm has the server say whether they still hold.
 	Names() conflict.Access
 	Confirm() error

@@ -97,6 +97,13 @@ func (m *modeStatement) CanRepeat(wrote bool) bool     { return m.session.canRep
 func (m *modeStatement) Names() conflict.Access { return planning.Names(m.command) }
 func (m *modeStatement) Confirm() error         { return m.session.planner.Confirm(m.command) }
 
+func (m *modeStatement) AsksForKeys() bool { return m.command.Questions.Joins != nil }
+
+func (m *modeStatement) Ask() error {
+	m.session.planner.AddQuestions(m.command)
+	return m.session.server.Exchange()
+}
+
 func (m *modeStatement) NarrowsLater() bool { return narrowsLater(m.command) }
 
 func (m *modeStatement) Expected() conflict.Footprint {

@@ -2,6 +2,7 @@ package locking
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -98,17 +99,21 @@ func (r *run) editionSQL() string {
 // indexesSQL is true if the tables have the indexes that they were locked by.
 func (r *run) indexesSQL() string {
 	var (
-		oids []string
-		sum  int64
+		oids        []string
+		sum         int64
+		least, most uint32 = math.MaxUint32, 0
 	)
 	for _, t := range r.keyedBy {
+		least, most = min(least, t.OID), max(most, t.OID)
 		oids, sum = append(oids, strconv.FormatUint(uint64(t.OID), 10)), sum+t.Indexes
 	}
 	if oids == nil {
 		return "true"
 	}
-	return "(SELECT pg_catalog.sum(indexrelid::pg_catalog.int8 OPERATOR(pg_catalog.<<) indisvalid::pg_catalog.int4) FROM pg_catalog.pg_index WHERE indrelid" +
-		is + "ANY ('{" + strings.Join(oids, ",") + "}'::pg_catalog.oid[])) IS NOT DISTINCT FROM NULLIF(" + strconv.FormatInt(sum, 10) + ", 0)"
+	// The range has the server use its index even on a small catalog.
+	return fmt.Sprintf(`(SELECT pg_catalog.sum(indexrelid::pg_catalog.int8 OPERATOR(pg_catalog.<<) indisvalid::pg_catalog.int4) FROM pg_catalog.pg_index
+		WHERE indrelid OPERATOR(pg_catalog.>=) '%d' AND indrelid OPERATOR(pg_catalog.<=) '%d' AND indrelid%sANY ('{%s}'::pg_catalog.oid[])
+		) IS NOT DISTINCT FROM NULLIF(%d, 0)`, least, most, is, strings.Join(oids, ","), sum)
 }
 
 // check names an assertion, which is made once.

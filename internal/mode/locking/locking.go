@@ -254,6 +254,13 @@ func (r *run) BeforeStatement(s mode.Statement) error {
 	if s.Plan() != nil {
 		r.statements++
 	}
+	if r.unsure && r.repeats == 0 && !r.Server.HasCalls() && s.AsksForKeys() {
+		// Or it would run twice: once to find its keys, and once under their locks.
+		if err := s.Ask(); err != nil {
+			return err
+		}
+		r.take(r.appendReads(r.scratch[:0], s, s.Expected(), false), func() []conflict.Access { return s.Footprint().Reads })
+	}
 	return nil
 }
 
