@@ -15,8 +15,7 @@ type Mode string
 
 const (
 	// ModeAuto is ModeProcess while the process is alone with the database. With
-	// others it is ModeCluster if the guards are installed, and else ModeLocking, or
-	// ModeNative where that cannot serve.
+	// others it is ModeCluster if the guards are installed, and else ModeNative.
 	ModeAuto Mode = "auto"
 	// ModeProcess certifies transactions in memory. It serves one process for each
 	// database, and installs nothing.

@@ -85,7 +85,7 @@ func TestTheFenceStopsAProcessThatWronglyBelievesItIsAlone(t *testing.T) {
 		anomalous := f.count(countOnCall) != 1
 
 		call(old, setCannotDial, false)
-		f.awaitMode(driver.ModeLocking, old, newcomer)
+		f.awaitMode(driver.ModeNative, old, newcomer)
 		return anomalous
 	})
 }
@@ -148,6 +148,6 @@ func TestAPausedProcessLosesTheFenceThatItKept(t *testing.T) {
 	f.keepFence(old)
 	succeed(newcomer, doAutocommitted, countOnCall)
 	must(t, old.Resume())
-	f.awaitMode(driver.ModeLocking, old, newcomer)
+	f.awaitMode(driver.ModeNative, old, newcomer)
 	f.wantSkewStopped(old, newcomer)
 }

@@ -10,7 +10,7 @@ import (
 
 func TestAutoHandsOverInBothDirections(t *testing.T) {
 	t.Parallel()
-	for _, together := range []driver.Mode{driver.ModeCluster, driver.ModeLocking} {
+	for _, together := range []driver.Mode{driver.ModeCluster, driver.ModeNative} {
 		t.Run(string(together), func(t *testing.T) {
 			f := newFleet(t)
 			if together == driver.ModeCluster {
@@ -27,7 +27,7 @@ func TestAutoHandsOverInBothDirections(t *testing.T) {
 			must(t, first.Kill())
 			f.awaitMode(driver.ModeProcess, second)
 			second.wantLogged("from=" + string(together) + " to=process")
-			if together == driver.ModeLocking && f.count("SELECT count(*) FROM pg_namespace WHERE nspname = 'unskew'") > 0 {
+			if together == driver.ModeNative && f.count("SELECT count(*) FROM pg_namespace WHERE nspname = 'unskew'") > 0 {
 				t.Error("auto has installed the guards")
 			}
 		})
@@ -67,7 +67,7 @@ func TestAnIdleProcessThatIsPausedGivesWay(t *testing.T) {
 	f.pauseUntilForgotten(old)
 	newcomer.wantMode(driver.ModeProcess)
 	must(t, old.Resume())
-	f.awaitMode(driver.ModeLocking, old, newcomer)
+	f.awaitMode(driver.ModeNative, old, newcomer)
 	f.wantSkewStopped(old, newcomer)
 }
 
@@ -113,18 +113,17 @@ func TestAutoFollowsAnExplicitMode(t *testing.T) {
 	}
 }
 
-func TestAutoLeavesLockingToWritersOnFixedSnapshots(t *testing.T) {
-	f := newFleet(t)
-	a, b := f.start(settings{}), f.start(settings{})
-	a.wantMode(driver.ModeProcess)
-	f.awaitMode(driver.ModeLocking, b, a)
-	f.await("native mode", func() bool {
-		a.send("BEGIN", repeatableRead, takeOff("ann"), "COMMIT")
-		return succeed(a, getMode, none{}) == driver.ModeNative
-	})
-	f.awaitMode(driver.ModeNative, b)
-	f.start(settings{Mode: driver.ModeLocking}).wantMode(driver.ModeLocking)
-	f.awaitMode(driver.ModeLocking, a, b)
+func TestAFleetInAutoFollowsLockingUnderLoad(t *testing.T) {
+	l := newLoad(t, workloads)
+	a, b := l.join(settings{}), l.join(settings{WrapPool: true})
+	l.awaitMode(driver.ModeNative, a, b)
+	explicit := l.join(settings{Mode: driver.ModeLocking})
+	l.awaitMode(driver.ModeLocking, l.running...)
+	l.awaitCommits(l.running...)
+	l.leave(explicit)
+	l.awaitMode(driver.ModeNative, a, b)
+	l.awaitCommits(a, b)
+	l.finish()
 }
 
 func TestAPoolOfOneConnectionIsEnough(t *testing.T) {
@@ -153,14 +152,14 @@ func TestGuardsComeAndGoUnderARunningFleet(t *testing.T) {
 		l.awaitMode(mode, l.running...)
 		l.awaitCommits(l.running...)
 	}
-	settle(driver.ModeLocking)
+	settle(driver.ModeNative)
 	for range 2 {
 		l.installGuards()
 		settle(driver.ModeCluster)
 		must(t, driver.UninstallGuards(t.Context(), l.dsn))
-		settle(driver.ModeLocking)
+		settle(driver.ModeNative)
 	}
-	l.running[0].wantLogged("from=locking to=cluster")
-	l.running[0].wantLogged("from=cluster to=locking")
+	l.running[0].wantLogged("from=native to=cluster")
+	l.running[0].wantLogged("from=cluster to=native")
 	l.finish()
 }

@@ -10,7 +10,7 @@ import (
 
 func TestInvariantsHoldBehindAPooler(t *testing.T) {
 	t.Parallel()
-	for _, setup := range sampled(setups, "auto without guards", "auto with guards") {
+	for _, setup := range sampled(setups, "locking", "auto with guards") {
 		forEachMix(t, setup.name, func(t *testing.T, mix []workload.Workload) {
 			l := newLoad(t, mix)
 			if setup.guards {
@@ -60,7 +60,7 @@ func TestADirectProcessMakesRoomForAPooledOne(t *testing.T) {
 	f := newFleet(t)
 	direct, pooled := f.start(settings{}), f.start(settings{DSN: f.startPooler(5)})
 	direct.wantMode(driver.ModeProcess)
-	pooled.wantMode(driver.ModeLocking)
+	pooled.wantMode(driver.ModeNative)
 	f.wantSkewStopped(direct, pooled)
 	f.installGuards()
 	f.awaitMode(driver.ModeCluster, direct, pooled)
@@ -73,8 +73,8 @@ func TestAPausedLeaderIsReplaced(t *testing.T) {
 	f := newFleet(t)
 	pooled := settings{DSN: f.startPooler(5)}
 	leader, other := f.start(pooled), f.start(pooled)
-	leader.wantMode(driver.ModeLocking)
-	other.wantMode(driver.ModeLocking)
+	leader.wantMode(driver.ModeNative)
+	other.wantMode(driver.ModeNative)
 	// Its open transaction holds back neither this nor VACUUM.
 	f.exec("CREATE INDEX CONCURRENTLY ON rota (on_call)")
 	f.await("a leader with no snapshot", func() bool {

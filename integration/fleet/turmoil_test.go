@@ -28,7 +28,7 @@ var setups = []setup{
 	{"native", driver.ModeNative, false, driver.ModeNative},
 	{"locking", driver.ModeLocking, false, driver.ModeLocking},
 	{"auto with guards", driver.ModeAuto, true, driver.ModeCluster},
-	{"auto without guards", driver.ModeAuto, false, driver.ModeLocking},
+	{"auto without guards", driver.ModeAuto, false, driver.ModeNative},
 }
 
 // indexes each cover what a workload reads by.
@@ -40,7 +40,7 @@ var indexes = map[string]string{
 
 func TestInvariantsHoldThroughTurmoil(t *testing.T) {
 	t.Parallel()
-	for _, setup := range sampled(setups, "native", "auto without guards", "auto with guards") {
+	for _, setup := range sampled(setups, "native", "locking", "auto with guards") {
 		forEachMix(t, setup.name, func(t *testing.T, mix []workload.Workload) {
 			l := newLoad(t, mix)
 			if setup.guards {

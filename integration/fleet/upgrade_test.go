@@ -127,13 +127,11 @@ func TestARollingUpgradeFromTheRelease(t *testing.T) {
 		t.Run(route+"/auto, to the release and back", func(t *testing.T) {
 			u, auto, _ := start(t)
 			next, twin := u.join(auto), u.join(auto)
-			u.awaitMode(driver.ModeLocking, next, twin)
 			u.awaitCommits(next, twin)
 			old := u.joinReleased(auto)
 			u.awaitMode(driver.ModeNative, old, next, twin)
 			u.awaitCommits(old, next, twin)
 			u.leave(old)
-			u.awaitMode(driver.ModeLocking, next, twin)
 			u.awaitCommits(next, twin)
 			u.tolerated = nil
 			u.finish()

@@ -97,7 +97,7 @@ func parse(args []string) (s settings, err error) {
 	flags.IntVar(&s.sample, "sample", 10, "count needless aborts on one schedule in this many, or on none if 0")
 	flags.BoolVar(&s.faults, "faults", false, "cut commits and end connections; in histories, pause and kill processes and change indexes too")
 	flags.IntVar(&s.calm, "calm", 500, "about how many transactions of a history run between two faults")
-	flags.BoolVar(&s.guards, "guards", true, "in auto, install the guards, so that company means cluster and not locking")
+	flags.BoolVar(&s.guards, "guards", true, "in auto, install the guards, so that company means cluster and not native")
 	if err := flags.Parse(args); err != nil {
 		return s, err
 	}
@@ -189,7 +189,7 @@ func runHistories(ctx context.Context, server *pgserver.Server, s settings, out 
 }
 
 func runSchedules(ctx context.Context, server *pgserver.Server, s settings, out io.Writer) error {
-	native := s.mode == "native" || s.mode == client.Serializable
+	native := s.mode == "native" || s.mode == client.Serializable || s.mode == "auto" && !s.guards
 	c := schedules.Config{Mode: s.mode, Fixed: s.snapshot == "fixed", Seed: s.seed, Procs: s.procs, Faults: s.faults, Keys: !native, PerSchema: s.perSchema, Sample: s.sample}
 	c.Contended = s.contended
 	c.For, c.Schedules = s.limits(s.schedules)

@@ -19,11 +19,7 @@ type peer struct {
 	pid uint32
 }
 
-func peerOf(announced lock) peer { return peer{wish: announced.mode, id: announced.id} }
-
 func (p peer) cannotLock() bool { return p.id >= 0 && p.wish != Locking }
-
-func (p peer) wouldNotLock() bool { return p.cannotLock() || p.wish == autoNative || p.id&1 == 0 }
 
 func (c lockStatus) peers(own lock) (peers []peer) {
 	for _, h := range c.held {
@@ -42,8 +38,7 @@ func (c lockStatus) peers(own lock) (peers []peer) {
 // choose returns the mode for a process that has company, or has an explicit wish.
 // A process that runs in an explicit mode never gives way, and one in Auto does
 // whenever it can.
-func choose(self peer, peers []peer, guardsReady bool) (Mode, error) {
-	wish := self.wish
+func choose(wish Mode, peers []peer, guardsReady bool) (Mode, error) {
 	for _, other := range peers {
 		if other.running == Auto {
 			continue
@@ -64,8 +59,7 @@ func choose(self peer, peers []peer, guardsReady bool) (Mode, error) {
 		return peers[i].wish, nil
 	}
 	someoneWishes := func(m Mode) bool { return slices.ContainsFunc(peers, func(p peer) bool { return p.wish == m }) }
-	if someoneWishes(Locking) && !slices.ContainsFunc(peers, peer.cannotLock) ||
-		!guardsReady && !self.wouldNotLock() && !slices.ContainsFunc(peers, peer.wouldNotLock) {
+	if someoneWishes(Locking) && !slices.ContainsFunc(peers, peer.cannotLock) {
 		return Locking, nil
 	}
 	if !guardsReady || someoneWishes(autoNative) || someoneWishes(Native) && !someoneWishes(Cluster) {

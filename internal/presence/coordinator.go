@@ -174,9 +174,7 @@ func (p *Presence) announce(wish Mode) (c lockStatus, own lock, err error) {
 		own = lock{leader, wish, 0}
 	}
 	if !wish.explicit() {
-		if own.id = ^own.id | 1; p.fixedWriters.Load() >= tooManyFixed {
-			own.id--
-		}
+		own.id = ^own.id
 	}
 	if c, err = p.holder.lockStatus(); err != nil {
 		return c, own, err
@@ -209,7 +207,7 @@ var errUndecided = fmt.Errorf("%w: the processes have not agreed on a mode", Err
 func (p *Presence) decide(c lockStatus, own lock) (Mode, error) {
 	peers := c.peers(own)
 	if own.mode.explicit() {
-		return choose(peerOf(own), peers, false)
+		return choose(own.mode, peers, false)
 	}
 	_, othersRunning := c.find(func(h heldLock) bool { return c.mayCommit(h) && !p.isOwn(h) })
 	now := time.Now()
@@ -231,7 +229,7 @@ func (p *Presence) decide(c lockStatus, own lock) (Mode, error) {
 		p.endTerm()
 		return 0, errUndecided
 	}
-	mode, refused := choose(peerOf(own), peers, err == nil)
+	mode, refused := choose(own.mode, peers, err == nil)
 	if err != nil && (refused != nil || mode == Cluster) {
 		p.endTerm()
 		if refused == nil {

@@ -37,7 +37,7 @@ type kind uint32
 
 const (
 	// member has the process's id as its second key, and leader has 0. Both have a negative
-	// one instead for a process in Auto that can run in Locking, which is odd if it would choose to.
+	// one instead for a process in Auto that can run in Locking.
 	member kind = 0x756e7300
 	leader kind = 0x756e7308
 	// The rest have a term's id.

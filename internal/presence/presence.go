@@ -48,8 +48,6 @@ type Presence struct {
 	onTerm func(from, to Mode)
 	// onEdition is called before anyone is told of an edition.
 	onEdition func()
-	// fixedWriters rises with each writer in Locking that keeps a fixed snapshot, and falls with each other one.
-	fixedWriters atomic.Int32
 
 	term    atomic.Pointer[Term]
 	wake    chan struct{}
@@ -96,21 +94,6 @@ func (p *Presence) RemoveWish(wish Mode) {
 	defer p.mu.Unlock()
 	if i := slices.Index(p.wishes, wish); i >= 0 {
 		p.wishes = slices.Delete(p.wishes, i, i+1)
-	}
-}
-
-// tooManyFixed is where fixedWriters stays for good.
-const tooManyFixed = 16
-
-// NoteWriter follows a writer in Locking. That mode serves fixed snapshots badly, so a
-// process in Auto that has many of them stops choosing it.
-func (p *Presence) NoteWriter(fixed bool) {
-	switch n := p.fixedWriters.Load(); {
-	case n >= tooManyFixed:
-	case fixed:
-		p.fixedWriters.Add(1)
-	case n > 0:
-		p.fixedWriters.CompareAndSwap(n, n-1)
 	}
 }
 

@@ -16,8 +16,8 @@ import (
 
 func TestMain(m *testing.M) { os.Exit(pgtest.Run(m)) }
 
-// willing is the id of a process in Auto that would choose Locking.
-const willing = -1
+// able is the id of a process in Auto that can run in Locking.
+const able = -1
 
 type dialer string
 
@@ -128,7 +128,7 @@ func TestATransactionThatOutstaysAHandoverCannotCommit(t *testing.T) {
 	first, _ := f.process(Auto)
 	second, _ := f.process(Auto)
 	old, _ := f.begin(first, Auto)
-	if joined, _ := f.begin(second, Auto); old.Mode != Process || joined.Mode != Locking {
+	if joined, _ := f.begin(second, Auto); old.Mode != Process || joined.Mode != Native {
 		t.Fatalf("the modes are %s and %s", old.Mode, joined.Mode)
 	}
 	if old.BeginCommit() {
@@ -150,8 +150,8 @@ func TestAHandoverWaitsForACommitInFlight(t *testing.T) {
 
 func TestTheReturnToProcessModeDoomsNothing(t *testing.T) {
 	f := newFleet(t)
-	other, endOther := f.process(Locking)
-	term, err := other.Enter(t.Context(), Locking)
+	other, endOther := f.process(Native)
+	term, err := other.Enter(t.Context(), Native)
 	f.must(err)
 	term.Leave(false)
 	p, _ := f.process(Auto)
@@ -167,7 +167,7 @@ func TestTheReturnToProcessModeDoomsNothing(t *testing.T) {
 			f.must(pg.Exec(t.Context(), "SELECT pg_sleep(0.02)").Close())
 		}
 	}
-	if next := awaitTerm(func(t *Term) bool { return t != old }); next.Mode != Locking || old.Doomed() {
+	if next := awaitTerm(func(t *Term) bool { return t != old }); next.Mode != Native || old.Doomed() {
 		t.Fatalf("went on in %s, with the open transaction doomed: %t", next.Mode, old.Doomed())
 	}
 	f.must(pg.Exec(t.Context(), "COMMIT").Close())
@@ -186,13 +186,10 @@ func TestProcessesChooseOneMode(t *testing.T) {
 		{Auto, []peer{{wish: Auto, running: Process}}, true, Cluster},
 		{Auto, []peer{{wish: Auto, running: Process}}, false, Native},
 		{Auto, []peer{{wish: autoNative}}, true, Native},
-		{Auto, []peer{{wish: Auto, id: willing}}, false, Locking},
-		{Auto, []peer{{wish: Auto, id: willing}}, true, Cluster},
-		{Auto, []peer{{wish: Auto, id: willing}, {wish: Auto, id: 1}}, false, Native},
-		{Auto, []peer{{wish: Auto, id: willing - 1}}, false, Native},
-		{Auto, []peer{{wish: Auto, id: willing - 1}, {wish: Locking}}, true, Locking},
+		{Auto, []peer{{wish: Auto, id: able}}, false, Native},
+		{Auto, []peer{{wish: Auto, id: able}, {wish: Locking}}, true, Locking},
 		{Auto, []peer{{wish: Auto, id: 1}, {wish: Locking}}, false, Native},
-		{Locking, []peer{{wish: Auto, id: willing, running: Native}}, false, Locking},
+		{Locking, []peer{{wish: Auto, id: able, running: Native}}, false, Locking},
 		{Locking, []peer{{wish: Auto, id: 1, running: Native}}, false, refused},
 		{Auto, []peer{{wish: Native}}, true, Native},
 		{Auto, []peer{{wish: Native}, {wish: Cluster}}, true, Cluster},
@@ -206,7 +203,7 @@ func TestProcessesChooseOneMode(t *testing.T) {
 		{Cluster, []peer{{wish: autoNative, running: Native}}, true, refused},
 		{Cluster, []peer{{wish: Native, running: Native}}, true, refused},
 	} {
-		got, err := choose(peer{wish: c.wish, id: willing}, c.peers, c.guards)
+		got, err := choose(c.wish, c.peers, c.guards)
 		if got != c.want || errors.Is(err, ErrRefused) != (c.want == refused) {
 			t.Errorf("%+v: got %s, %v", c, got, err)
 		}

@@ -101,7 +101,7 @@ func (s *Session) join(e *engine.Engine) {
 	s.process = process.Setup{Certifier: db.Certifier, Habits: &db.Habits, Tx: &s.tx, Server: s.server, Session: s, WantsFixed: s.wantsFixed}
 	s.locking = locking.Setup{
 		Shared: &db.Locking, Tx: &s.tx, Server: s.server, Schema: s.planner, WantsFixed: s.wantsFixed,
-		AskOutside: s.judge.AskOutside, LimitHold: s.limitIdleHold, Replay: s, NoteWriter: db.Presence.NoteWriter,
+		AskOutside: s.judge.AskOutside, LimitHold: s.limitIdleHold, Replay: s,
 		MayLockRows: func(table conflict.TableID) bool { return !config.ForUpdateOnly && !db.Contention.Polled.Has(table) },
 	}
 	if !s.server.Pooled {

@@ -59,8 +59,6 @@ type Setup struct {
 	PID uint32
 	// MayLockRows reports whether a table's rows may be locked ahead of a statement.
 	MayLockRows func(conflict.TableID) bool
-	// NoteWriter is told of each writer that commits, and whether its snapshot was fixed.
-	NoteWriter func(fixed bool)
 	// WantsFixed reports whether the transaction is to keep the server's snapshot.
 	WantsFixed func() bool
 	// AskOutside runs a query on another connection.
@@ -267,7 +265,6 @@ func (r *run) BeforeStatement(s mode.Statement) error {
 func (r *run) End(outcome mode.Outcome) {
 	r.spend(-r.spent)
 	if r.watch.stop(); outcome == mode.Committed && r.writer {
-		r.NoteWriter(r.isFixedWriter())
 		r.scoreGuesses()
 	}
 	if outcome != mode.Unknown && r.habit != nil {
