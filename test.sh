@@ -4,11 +4,12 @@
 #	./test.sh -race -run Doctors
 #
 # The tests use the server named by UNSKEW_DSN, or else start their own. They
-# also run PgBouncer, Prometheus and Chromium, which .ci/install provides.
+# also run PgBouncer, Prometheus and Chromium. If any is missing, this says so,
+# and installs it only if you agree.
 set -eu
 cd "$(dirname "$0")"
 
-.ci/install || echo "Some programs could not be installed. The tests that need them will fail." >&2
+.ci/install -ask || echo "The tests that need a missing program will fail." >&2
 
 echo "The first build compiles PostgreSQL's parser and takes a minute or two." >&2
 status=0
