@@ -1,19 +1,13 @@
 package analyzer
 
 import (
-	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"sync/atomic"
 
-	pg_query "github.com/pganalyze/pg_query_go/v5"
-
 	"github.com/unskew/unskew/analyzer/internal/cache"
-	"github.com/unskew/unskew/analyzer/internal/planner"
+	"github.com/unskew/unskew/analyzer/internal/planned"
 	"github.com/unskew/unskew/analyzer/internal/syntax"
-	"github.com/unskew/unskew/analyzer/internal/template"
-	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
 	"github.com/unskew/unskew/internal/stmt"
 )
@@ -22,22 +16,15 @@ import (
 const (
 	splitCacheBytes = 16 << 20
 	planCacheBytes  = 48 << 20
-	treeCacheBytes  = 8 << 20
 )
 
 // Analyzer plans statements. It is safe for concurrent use.
 type Analyzer struct {
-	declarations planner.Declarations
-	splits       *cache.Cache[splitKey, []*stmt.Statement]
-	plans        *cache.Cache[planKey, *Plan]
-	// trees holds the SQL that the catalog stores: views, defaults, routines.
-	trees *cache.Cache[string, *pg_query.Node]
+	parsing
+	splits *cache.Cache[splitKey, []*stmt.Statement]
+	plans  *cache.Cache[planKey, *Plan]
 
 	hits, misses, parses atomic.Uint64
-
-	mu sync.Mutex
-	// filtered holds, for each table, the columns that readers were seen to filter on.
-	filtered map[conflict.TableID]*filters
 }
 
 type splitKey struct {
@@ -66,11 +53,9 @@ type Stats struct {
 // New returns an Analyzer that takes the declarations at their word.
 func New(declarations []stmt.Declaration) *Analyzer {
 	return &Analyzer{
-		declarations: planner.Declare(declarations),
-		splits:       cache.New[splitKey, []*stmt.Statement](splitCacheBytes),
-		plans:        cache.New[planKey, *Plan](planCacheBytes),
-		trees:        cache.New[string, *pg_query.Node](treeCacheBytes),
-		filtered:     map[conflict.TableID]*filters{},
+		parsing: newParsing(declarations),
+		splits:  cache.New[splitKey, []*stmt.Statement](splitCacheBytes),
+		plans:   cache.New[planKey, *Plan](planCacheBytes),
 	}
 }
 
@@ -96,15 +81,11 @@ func (a *Analyzer) Split(sql string, backslashEscapes bool) []*stmt.Statement {
 	return statements
 }
 
-// Parses reports whether the parser accepts a statement. A newer server may
-// accept one that it does not.
-func Parses(s *stmt.Statement) bool { return s.Unparsable == "" && syntax.ParseOne(s.Text) != nil }
-
 // Plan returns the plan of a statement. It never fails: what it cannot
 // understand, or has no catalog or scope for, gets the widest plan.
 func (a *Analyzer) Plan(s *stmt.Statement, cat *catalog.Snapshot, scope *stmt.Scope) *Plan {
 	if s.Kind != stmt.Query && s.Kind != stmt.Execute {
-		return &Plan{result: planner.Command(s)}
+		return &Plan{result: planned.Command(s)}
 	}
 	return a.plan(s, nil, cat, scope)
 }
@@ -144,11 +125,10 @@ func (a *Analyzer) plan(s, prepare *stmt.Statement, cat *catalog.Snapshot, scope
 		a.hits.Add(1)
 		return p
 	}
-	request := planner.Request{Statement: s, Prepared: key.prepared, Catalog: cat, Scope: scope}
 	size := len(key.shape) + len(key.prepared) + len(key.pinned) + len(key.scope)
 	if cat == nil {
-		p = a.build(request)
-	} else if basis := cat.Record(func() { p = a.build(request) }); basis != nil {
+		p = a.build(s, key.prepared, cat, scope)
+	} else if basis := cat.Record(func() { p = a.build(s, key.prepared, cat, scope) }); basis != nil {
 		p.basis, p.catalog, size = basis, key.catalog, size+basis.Size()
 	} else {
 		return a.plan(s, prepare, nil, nil)
@@ -159,7 +139,7 @@ func (a *Analyzer) plan(s, prepare *stmt.Statement, cat *catalog.Snapshot, scope
 	return p
 }
 
-func pinnedValues(pins []planner.Pin, s *stmt.Statement) string {
+func pinnedValues(pins []planned.Pin, s *stmt.Statement) string {
 	var key []byte
 	for _, pin := range pins {
 		if pin.Slot < len(s.Literals) {
@@ -167,73 +147,4 @@ func pinnedValues(pins []planner.Pin, s *stmt.Statement) string {
 		}
 	}
 	return string(key)
-}
-
-func (a *Analyzer) build(request planner.Request) (p *Plan) {
-	defer func() {
-		if recover() != nil {
-			p = &Plan{result: planner.Failed()}
-		}
-	}()
-	if request.Statement.Unparsable == "" {
-		a.parses.Add(1)
-		request.Tree = syntax.ParseOne(request.Statement.Text)
-	}
-	request.Declarations, request.Parse = a.declarations, a.parseStored
-
-	p = new(Plan)
-	request.Filtered = func(table conflict.TableID) (values, tokens conflict.Columns) {
-		f := a.filteredOn(table)
-		seen := filtersSeen{p.builtFor, f, f.values.Load(), f.tokens.Load()}
-		p.builtFor = &seen
-		return conflict.Columns(seen.values), conflict.Columns(seen.tokens)
-	}
-	p.result = planner.Plan(request)
-	for _, access := range p.result.Accesses {
-		if tokens, values := access.Rows.Tokenized(); access.Mode != template.Write && access.Columns&conflict.Existence != 0 && tokens|values != 0 {
-			f := a.filteredOn(access.Table)
-			f.values.Or(uint64(values))
-			f.tokens.Or(uint64(tokens))
-		}
-	}
-	if !p.current() { // it learnt from its own reads
-		p.builtFor = nil
-		p.result = planner.Plan(request)
-	}
-	p.needsHidden = p.result.InList || slices.ContainsFunc(p.result.Accesses, func(access template.Access) bool {
-		if access.Mode != template.Write {
-			return false
-		}
-		f := a.filteredOn(access.Table)
-		return uint64(access.Rows.ReturnedColumns())&(f.values.Load()|f.tokens.Load()) != 0
-	})
-	p.settingsSQL = settingsSQL(p.result.Settings)
-	return p
-}
-
-// maxLearntTables keeps dropped tables from piling up.
-const maxLearntTables = 1 << 16
-
-func (a *Analyzer) filteredOn(table conflict.TableID) *filters {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	columns := a.filtered[table]
-	if columns == nil {
-		if len(a.filtered) >= maxLearntTables {
-			clear(a.filtered)
-		}
-		columns = new(filters)
-		a.filtered[table] = columns
-	}
-	return columns
-}
-
-func (a *Analyzer) parseStored(sql string) *pg_query.Node {
-	tree, ok := a.trees.Get(sql)
-	if !ok {
-		const treeBytesPerByte = 64
-		tree = syntax.ParseOne(sql)
-		a.trees.Put(sql, tree, treeBytesPerByte*len(sql))
-	}
-	return tree
 }

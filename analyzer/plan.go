@@ -3,7 +3,7 @@ package analyzer
 import (
 	"sync/atomic"
 
-	"github.com/unskew/unskew/analyzer/internal/planner"
+	"github.com/unskew/unskew/analyzer/internal/planned"
 	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
@@ -13,7 +13,7 @@ import (
 // Plan is a footprint that waits for its values. It is safe for concurrent use, and shared by
 // the statements that differ only in those.
 type Plan struct {
-	result *planner.Result
+	result *planned.Result
 	// basis is nil for a plan that was made without a catalog.
 	basis       *catalog.Basis
 	catalog     uint64

@@ -7,7 +7,7 @@ import (
 
 	pg_query "github.com/pganalyze/pg_query_go/v5"
 
-	"github.com/unskew/unskew/analyzer/internal/routine"
+	"github.com/unskew/unskew/analyzer/internal/builtins"
 )
 
 // Change is the lasting effect of a statement on the catalog.
@@ -135,7 +135,7 @@ func Classify(statement *pg_query.Node) Effects {
 	case *pg_query.Node_CreateSchemaStmt:
 		return Effects{Everything: len(n.CreateSchemaStmt.GetSchemaElts()) > 0, Wide: true}
 	case *pg_query.Node_CreateExtensionStmt:
-		return Effects{Everything: !routine.HarmlessExtension(n.CreateExtensionStmt.GetExtname()), Wide: true, DefinesAny: true}
+		return Effects{Everything: !builtins.HarmlessExtension(n.CreateExtensionStmt.GetExtname()), Wide: true, DefinesAny: true}
 	case *pg_query.Node_AlterObjectSchemaStmt, *pg_query.Node_AlterOwnerStmt, *pg_query.Node_DefineStmt, *pg_query.Node_CreateCastStmt:
 		return Effects{Wide: true, DefinesAny: true}
 	case *pg_query.Node_AlterEnumStmt:

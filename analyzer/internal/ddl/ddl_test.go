@@ -7,7 +7,7 @@ import (
 
 	pg_query "github.com/pganalyze/pg_query_go/v5"
 
-	"github.com/unskew/unskew/analyzer/internal/syntax"
+	"github.com/unskew/unskew/analyzer/internal/parser"
 )
 
 func describe(e Effects) string {
@@ -87,7 +87,7 @@ func TestUtilityStatementsNameWhatTheyTouch(t *testing.T) {
 		{"create extension x", "everything"},
 		{"do ''", "everything"},
 	} {
-		tree, err := syntax.Parse(c[0])
+		tree, err := parser.Parse(c[0])
 		if err != nil {
 			t.Fatalf("%s: %v", c[0], err)
 		}

@@ -8,7 +8,9 @@ import (
 
 	pg_query "github.com/pganalyze/pg_query_go/v5"
 
+	"github.com/unskew/unskew/analyzer/internal/builtins"
 	"github.com/unskew/unskew/analyzer/internal/ddl"
+	"github.com/unskew/unskew/analyzer/internal/planned"
 	"github.com/unskew/unskew/analyzer/internal/routine"
 	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/internal/catalog"
@@ -140,7 +142,7 @@ func (p *planner) callAny(schema, name string, arguments int) (c callee, found b
 		}
 		found = true
 		c.aggregate = c.aggregate || f.Kind == catalog.Aggregate
-		c.random = c.random && routine.HarmlessExtension(f.Extension)
+		c.random = c.random && builtins.HarmlessExtension(f.Extension)
 		p.function(f)
 	}
 	if t := p.Catalog.TypeNamed(p.frame.scope, schema, name); t != nil && arguments == 1 && t.Kind != catalog.Composite {
@@ -152,25 +154,25 @@ func (p *planner) callAny(schema, name string, arguments int) (c callee, found b
 }
 
 func (p *planner) builtin(name string, volatile bool) {
-	effect := routine.Builtin(name, volatile)
-	if routine.IsAnchored(name) {
+	effect := builtins.EffectOf(name, volatile)
+	if builtins.IsAnchored(name) {
 		p.result.Traits |= stmt.Anchored
 	}
-	if traits := builtinTraits(name, effect); traits != 0 {
+	if traits := planned.BuiltinTraits(name, effect); traits != 0 {
 		p.result.Traits |= traits
 		// Locks change no data, so the rows that a query passes over stay unread.
-		if traits != stmt.ExplicitLocks && effect != routine.SessionLock {
+		if traits != stmt.ExplicitLocks && effect != builtins.SessionLock {
 			p.effects++
 		}
 	}
 	switch effect {
-	case routine.Anything:
+	case builtins.Anything:
 		p.widen(unknownFunction)
-	case routine.ReadsLargeObjects, routine.WritesLargeObjects:
-		p.useLargeObjects(effect == routine.WritesLargeObjects)
-	case routine.ReadsDefinitions:
+	case builtins.ReadsLargeObjects, builtins.WritesLargeObjects:
+		p.useLargeObjects(effect == builtins.WritesLargeObjects)
+	case builtins.ReadsDefinitions:
 		p.readDefinitions(template.Probe)
-	case routine.SetsConfig:
+	case builtins.SetsConfig:
 		p.changesPath = true
 	default:
 	}
@@ -263,7 +265,7 @@ func (p *planner) run(f *catalog.Function, body *routine.Body, inner *frame) {
 		p.inRoutine(inner, func() { p.declared(declared) })
 	case f.Kind == catalog.Aggregate:
 		p.callAll(f.Support)
-	case compiled && (f.Volatility == catalog.Immutable || routine.HarmlessExtension(f.Extension) || isRowEditor(f)):
+	case compiled && (f.Volatility == catalog.Immutable || builtins.HarmlessExtension(f.Extension) || isRowEditor(f)):
 	case f.Body != "":
 		// Its names were bound when it was made, but its callees get the path.
 		stored := storedFrame()

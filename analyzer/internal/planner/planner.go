@@ -38,6 +38,8 @@ import (
 
 	pg_query "github.com/pganalyze/pg_query_go/v5"
 
+	"github.com/unskew/unskew/analyzer/internal/ddl"
+	"github.com/unskew/unskew/analyzer/internal/planned"
 	"github.com/unskew/unskew/analyzer/internal/routine"
 	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/conflict"
@@ -46,6 +48,13 @@ import (
 )
 
 type node = pg_query.Node
+
+type (
+	// Result is a statement's plan.
+	Result = planned.Result
+	// Pin is a literal whose value shaped one.
+	Pin = planned.Pin
+)
 
 // Request is a statement to plan.
 type Request struct {
@@ -64,36 +73,6 @@ type Request struct {
 	Filtered func(conflict.TableID) (values, tokens conflict.Columns)
 }
 
-// Pin is a literal whose value shaped a Result.
-type Pin struct {
-	Slot  int
-	Value string
-}
-
-// Result is a statement's plan.
-type Result struct {
-	template.Template
-	Traits         stmt.Traits
-	Returning      string
-	ReturningTypes []uint32
-	// InList is set if Returning goes at the end of the select list.
-	InList  bool
-	Widened []string
-	Pins    []Pin
-	// Counted is the table whose rows an UPDATE or DELETE counts, or AllTables.
-	Counted conflict.TableID
-}
-
-// Size estimates the bytes that r holds.
-func (r *Result) Size() int {
-	const resultBytes = 256
-	n := resultBytes + r.Template.Size() + len(r.Returning)
-	for _, pin := range r.Pins {
-		n += len(pin.Value)
-	}
-	return n
-}
-
 // Why a plan is the widest.
 const (
 	noCatalog        = "no catalog"
@@ -109,7 +88,6 @@ const (
 	viewNotWritable  = "write through a view not understood"
 	dynamicSQL       = "dynamic SQL"
 	tooComplex       = "too much hidden work"
-	internalError    = "internal error"
 	castWithEffects  = "cast that writes"
 	systemTableWrite = "write to a system catalog"
 )
@@ -257,8 +235,8 @@ func Plan(request Request) *Result {
 
 func (p *planner) finish() Result {
 	if len(p.result.Widened) > 0 {
-		p.result.Traits |= evidentTraits(p.Statement.Text, p.Tree) | evidentTraits(p.Prepared, nil)
-		p.result.makeWidest()
+		p.result.Traits |= planned.EvidentTraits(p.Statement.Text) | planned.EvidentTraits(p.Prepared) | schemaTraits(p.Tree)
+		p.result.MakeWidest()
 		return p.result
 	}
 	p.settleParameters()
@@ -277,6 +255,17 @@ func (p *planner) finish() Result {
 	p.result.Accesses = tidy(p.result.Accesses)
 	p.result.Scope = p.Scope
 	return p.result
+}
+
+// schemaTraits returns what only the tree shows of a schema change. tree may be nil.
+func schemaTraits(tree *node) stmt.Traits {
+	switch {
+	case intoClause(tree.GetSelectStmt()) != nil:
+		return stmt.ChangesSchema | stmt.ChangesScope
+	case tree != nil && len(ddl.Classify(tree).Rewrites) > 0:
+		return stmt.ChangesStorage
+	}
+	return 0
 }
 
 // tidy merges the accesses to the same rows, and puts those that share a

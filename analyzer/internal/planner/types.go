@@ -5,7 +5,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgtype"
 
-	"github.com/unskew/unskew/analyzer/internal/routine"
+	"github.com/unskew/unskew/analyzer/internal/builtins"
 	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/internal/catalog"
 )
@@ -74,7 +74,7 @@ func (p *planner) implicitCalls() {
 		p.callAll(p.Catalog.Comparisons())
 		for _, o := range p.Catalog.AllOperators() {
 			// A built-in operator gains the negator or commutator that names it.
-			if !routine.HarmlessExtension(o.Extension) && slices.ContainsFunc(o.Rewrites[:], func(oid uint32) bool { return oid != 0 && catalog.IsBuiltin(oid) }) {
+			if !builtins.HarmlessExtension(o.Extension) && slices.ContainsFunc(o.Rewrites[:], func(oid uint32) bool { return oid != 0 && catalog.IsBuiltin(oid) }) {
 				p.callOperator(o)
 			}
 		}
@@ -103,7 +103,7 @@ func (p *planner) valuesOf(oid uint32) {
 		}
 		p.occurs(oid)
 		p.occurs(t.ArrayType)
-		if !routine.HarmlessExtension(t.Extension) {
+		if !builtins.HarmlessExtension(t.Extension) {
 			p.callAll(t.Functions)
 		}
 		for _, check := range t.Checks {
@@ -126,7 +126,7 @@ func (p *planner) userCasts() {
 	for before := -1; before != len(pending); {
 		before = len(pending)
 		pending = slices.DeleteFunc(pending, func(c *catalog.Cast) bool {
-			if routine.HarmlessExtension(c.Extension) {
+			if builtins.HarmlessExtension(c.Extension) {
 				return true
 			}
 			// Functions such as to_json look for a cast by themselves.
@@ -159,8 +159,8 @@ func (p *planner) operator(parts []string, left, right term) string {
 		if o.Name != name || !p.accepts(o.Left, left) || !p.accepts(o.Right, right) {
 			continue
 		}
-		builtin = builtin && routine.HarmlessExtension(o.Extension) && needsUserType(o)
-		if !routine.HarmlessExtension(o.Extension) {
+		builtin = builtin && builtins.HarmlessExtension(o.Extension) && needsUserType(o)
+		if !builtins.HarmlessExtension(o.Extension) {
 			p.callOperator(o)
 		}
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/unskew/unskew/analyzer/internal/parser"
 	"github.com/unskew/unskew/analyzer/internal/syntax"
 )
 
@@ -96,7 +97,7 @@ func (r *reader) declaredType(s span) {
 // typeName asks the parser, which knows spellings such as "double precision".
 func typeName(text string) []string {
 	var name []string
-	for _, target := range syntax.ParseOne("SELECT CAST(NULL AS " + text + ")").GetSelectStmt().GetTargetList() {
+	for _, target := range parser.ParseOne("SELECT CAST(NULL AS " + text + ")").GetSelectStmt().GetTargetList() {
 		for _, part := range target.GetResTarget().GetVal().GetTypeCast().GetTypeName().GetNames() {
 			name = append(name, part.GetString_().GetSval())
 		}

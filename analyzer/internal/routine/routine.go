@@ -22,7 +22,7 @@ type Source struct {
 // Body is everything that a routine may do, whichever branches it takes.
 type Body struct {
 	// Statements holds every statement and expression that may run, each as one
-	// statement for syntax.Parse, without INTO. An expression is a SELECT. If
+	// statement for parser.Parse, without INTO. An expression is a SELECT. If
 	// the parser rejects one, the caller must treat the routine as Unknown.
 	// Utility statements are among them. $n is the routine's own argument.
 	Statements []string

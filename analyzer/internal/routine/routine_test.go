@@ -9,6 +9,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/unskew/unskew/analyzer/internal/builtins"
+	"github.com/unskew/unskew/analyzer/internal/parser"
 	"github.com/unskew/unskew/analyzer/internal/syntax"
 	"github.com/unskew/unskew/integration/pgtest"
 )
@@ -64,7 +66,7 @@ func mustParse(t *testing.T, b *Body) {
 		t.Fatalf("unknown: %s, after %q", b.Unknown, b.Statements)
 	}
 	for _, sql := range b.Statements {
-		if tree, err := syntax.Parse(sql); err != nil || len(tree.GetStmts()) != 1 {
+		if tree, err := parser.Parse(sql); err != nil || len(tree.GetStmts()) != 1 {
 			t.Errorf("%q: %v", sql, err)
 		}
 	}
@@ -174,24 +176,24 @@ func TestBuiltinsAreHarmlessOnlyWhenKnownToBe(t *testing.T) {
 	if result.Err != nil {
 		t.Fatal(result.Err)
 	}
-	effects := map[string]Effect{"future": Builtin("future", true)}
+	effects := map[string]builtins.Effect{"future": builtins.EffectOf("future", true)}
 	for _, row := range result.Rows {
 		name := string(row[0])
-		effects[name] = Builtin(name, string(row[1]) == "t")
-		if effects[name] == Harmless && (strings.Contains(name, "_to_xml") || strings.Contains(name, "advisory") || strings.HasPrefix(name, "lo_")) {
+		effects[name] = builtins.EffectOf(name, string(row[1]) == "t")
+		if effects[name] == builtins.Harmless && (strings.Contains(name, "_to_xml") || strings.Contains(name, "advisory") || strings.HasPrefix(name, "lo_")) {
 			t.Errorf("%s is taken for harmless", name)
 		}
 	}
-	for name, want := range map[string]Effect{
-		"lower": Harmless, "now": Harmless, "nextval": Harmless, "future": Anything, "table_to_xml": Anything,
-		"ts_stat": Anything, "lo_get": ReadsLargeObjects, "lowrite": WritesLargeObjects, "set_config": SetsConfig,
-		"pg_advisory_xact_lock": TransactionLock, "pg_advisory_unlock": SessionLock, "setval": Unrepeatable,
+	for name, want := range map[string]builtins.Effect{
+		"lower": builtins.Harmless, "now": builtins.Harmless, "nextval": builtins.Harmless, "future": builtins.Anything, "table_to_xml": builtins.Anything,
+		"ts_stat": builtins.Anything, "lo_get": builtins.ReadsLargeObjects, "lowrite": builtins.WritesLargeObjects, "set_config": builtins.SetsConfig,
+		"pg_advisory_xact_lock": builtins.TransactionLock, "pg_advisory_unlock": builtins.SessionLock, "setval": builtins.Unrepeatable,
 	} {
 		if got, ok := effects[name]; !ok || got != want {
 			t.Errorf("%s: got %d, want %d", name, got, want)
 		}
 	}
-	if !HarmlessExtension("pgcrypto") || HarmlessExtension("dblink") || HarmlessExtension("tablefunc") {
+	if !builtins.HarmlessExtension("pgcrypto") || builtins.HarmlessExtension("dblink") || builtins.HarmlessExtension("tablefunc") {
 		t.Error("extensions that run SQL must not be harmless, and pgcrypto must")
 	}
 }

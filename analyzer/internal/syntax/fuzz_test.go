@@ -43,7 +43,7 @@ func TestRandomTokensAgreeWithTheParser(t *testing.T) {
 		checkAgainstParser(t, sql)
 		s := Split(sql, false)[0]
 		var tree strings.Builder
-		if parsed, err := Parse(s.Text); err == nil {
+		if parsed, err := parse(s.Text); err == nil {
 			outline(&tree, parsed.ProtoReflect())
 		}
 		if other, ok := trees[s.Shape]; ok && other != tree.String() && !strings.Contains(s.Shape, "?u") {
@@ -83,7 +83,7 @@ func TestTransactionControlIsRecognisedExactlyWhenItParses(t *testing.T) {
 	words := strings.Split("work|transaction|and|no|chain|to|savepoint|prepared|'x'|a|all|read only|,|not deferrable|isolation level serializable", "|")
 	var extend func(sql string, more int)
 	extend = func(sql string, more int) {
-		_, err := Parse(sql)
+		_, err := parse(sql)
 		if kind := one(t, sql).Kind; err != nil && kind != stmt.Query && kind != stmt.Refused {
 			t.Errorf("%q is malformed, but has kind %d", sql, kind)
 		}
@@ -103,7 +103,7 @@ func TestTransactionControlIsRecognisedExactlyWhenItParses(t *testing.T) {
 func checkAgainstParser(t *testing.T, sql string) {
 	Split(sql, true) // must not panic
 	statements := Split(sql, false)
-	tree, err := Parse(sql)
+	tree, err := parse(sql)
 	// Short input cannot crash the parser, so it may be asked directly.
 	if len(sql) < MaxDepth && checkBytes(sql) == "" {
 		checkTokens(t, sql)
@@ -115,7 +115,7 @@ func checkAgainstParser(t *testing.T, sql string) {
 		t.Fatalf("%q: %d statements, the parser finds %d", sql, len(statements), len(tree.GetStmts()))
 	}
 	for _, s := range statements {
-		own, err := Parse(s.Text)
+		own, err := parse(s.Text)
 		if err != nil || len(own.GetStmts()) != 1 || s.Unparsable != "" {
 			t.Fatalf("%q: part %q does not parse alone: %v %s", sql, s.Text, err, s.Unparsable)
 		}

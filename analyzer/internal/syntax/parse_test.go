@@ -3,7 +3,17 @@ package syntax
 import (
 	"strings"
 	"testing"
+
+	pg_query "github.com/pganalyze/pg_query_go/v5"
 )
+
+func parse(sql string) (*pg_query.ParseResult, error) {
+	bare, err := Bare(sql)
+	if err != nil {
+		return nil, err
+	}
+	return pg_query.Parse(bare)
+}
 
 // chains are the ways to make a tree deep: a start, a part that repeats before
 // the middle, the middle, and a part that repeats after it.
@@ -29,13 +39,13 @@ func TestDeepInputIsRefusedAndTheDeepestAcceptedParses(t *testing.T) {
 			return chain[0] + strings.Repeat(chain[1], n) + chain[2] + strings.Repeat(chain[3], n)
 		}
 		n := MaxDepth + 1
-		if _, err := Parse(build(n)); err == nil || err.Error() != reasonTooDeep || one(t, build(n)).Unparsable != reasonTooDeep {
+		if _, err := parse(build(n)); err == nil || err.Error() != reasonTooDeep || one(t, build(n)).Unparsable != reasonTooDeep {
 			t.Errorf("%q: got %v, want a refusal from Parse and Split", chain, err)
 		}
 		for one(t, build(n)).Unparsable != "" {
 			n = n * 4 / 5
 		}
-		if _, err := Parse(build(n)); err != nil || n < MaxDepth/10 {
+		if _, err := parse(build(n)); err != nil || n < MaxDepth/10 {
 			t.Errorf("%q, %d times: %v", chain, n, err)
 		}
 	}
@@ -49,7 +59,7 @@ func TestLongFlatInputParses(t *testing.T) {
 		"select case" + strings.Repeat(" when a = 1 then 2", 2*MaxDepth) + " end",
 		"select" + strings.Repeat("/**/", 200_000),
 	} {
-		if _, err := Parse(sql); err != nil || one(t, sql).Unparsable != "" {
+		if _, err := parse(sql); err != nil || one(t, sql).Unparsable != "" {
 			t.Errorf("%.40q: %v", sql, err)
 		}
 	}
@@ -62,7 +72,7 @@ func TestUnsafeBytesAndSizesAreRefused(t *testing.T) {
 		"select 'a":       reasonMalformed,
 		"select 1" + strings.Repeat(",1", MaxTokens/2): reasonTooLarge,
 	} {
-		if _, err := Parse(sql); err == nil || err.Error() != want || one(t, sql).Unparsable != want {
+		if _, err := parse(sql); err == nil || err.Error() != want || one(t, sql).Unparsable != want {
 			t.Errorf("%.40q: got %v, want %q from Parse and Split", sql, err, want)
 		}
 	}
@@ -74,7 +84,7 @@ func TestCommentsDoNotChangeWhatParses(t *testing.T) {
 		"select 'a' -- c\n -- d\n 'b'",
 		`select U&"a" /* c */ uescape /* d */ '!'`,
 	} {
-		if _, err := Parse(sql); err != nil {
+		if _, err := parse(sql); err != nil {
 			t.Errorf("%q: %v", sql, err)
 		}
 	}

@@ -1,34 +1,21 @@
 package syntax
 
-import (
-	"errors"
+import "errors"
 
-	pg_query "github.com/pganalyze/pg_query_go/v5"
-)
-
-// Parse is the only door to the parser. It refuses input that could crash it.
-// Locations in the tree are byte offsets into sql.
-func Parse(sql string) (*pg_query.ParseResult, error) {
+// Bare returns sql as the parser is to have it, with every token where it was. It
+// refuses input that could crash the parser.
+func Bare(sql string) (string, error) {
 	if len(sql) > MaxBytes {
-		return nil, errors.New(reasonTooLarge)
+		return "", errors.New(reasonTooLarge)
 	}
 	bare, tokens, ok := blankComments(sql)
 	if !ok {
-		return nil, errors.New(reasonMalformed)
+		return "", errors.New(reasonMalformed)
 	}
 	if reason := checkLimits(sql, tokens); reason != "" {
-		return nil, errors.New(reason)
+		return "", errors.New(reason)
 	}
-	return pg_query.Parse(bare)
-}
-
-// ParseOne returns the tree of one statement, or nil.
-func ParseOne(sql string) *pg_query.Node {
-	tree, err := Parse(sql)
-	if err != nil || len(tree.GetStmts()) != 1 {
-		return nil
-	}
-	return tree.GetStmts()[0].GetStmt()
+	return bare, nil
 }
 
 // blankComments puts spaces in place of all that lies between tokens. Unlike the

@@ -1,8 +1,7 @@
-package planner
+package planned
 
 import (
-	"github.com/unskew/unskew/analyzer/internal/ddl"
-	"github.com/unskew/unskew/analyzer/internal/routine"
+	"github.com/unskew/unskew/analyzer/internal/builtins"
 	"github.com/unskew/unskew/analyzer/internal/syntax"
 	"github.com/unskew/unskew/analyzer/internal/template"
 	"github.com/unskew/unskew/conflict"
@@ -15,7 +14,8 @@ var everything = template.Template{Accesses: []template.Access{
 	{Mode: template.Probe, Table: conflict.AllTables, Columns: conflict.AllColumns},
 }}
 
-func (r *Result) makeWidest() {
+// MakeWidest has r cover every table, and any effect.
+func (r *Result) MakeWidest() {
 	r.Template, r.Returning, r.ReturningTypes = everything, "", nil
 	r.Counted, r.InList = conflict.AllTables, false
 	r.Traits |= stmt.Touches | stmt.Writes | stmt.UnknownEffects
@@ -23,8 +23,16 @@ func (r *Result) makeWidest() {
 
 // Failed returns the plan of a statement whose planning broke down.
 func Failed() *Result {
-	r := &Result{Widened: []string{internalError}}
-	r.makeWidest()
+	r := &Result{Widened: []string{"internal error"}}
+	r.MakeWidest()
+	return r
+}
+
+// Unparsed returns the plan of a statement in a build without the parser. prepared is
+// the text that an EXECUTE names, or "".
+func Unparsed(s *stmt.Statement, prepared string) *Result {
+	r := &Result{Widened: []string{"built without the parser"}, Traits: EvidentTraits(s.Text) | EvidentTraits(prepared)}
+	r.MakeWidest()
 	return r
 }
 
@@ -51,8 +59,8 @@ func Command(s *stmt.Statement) *Result {
 	return r
 }
 
-// evidentTraits returns the traits that show without a catalog. tree may be nil.
-func evidentTraits(sql string, tree *node) (traits stmt.Traits) {
+// EvidentTraits returns the traits that show in the tokens alone.
+func EvidentTraits(sql string) (traits stmt.Traits) {
 	tokens, _ := syntax.Tokens(sql, false)
 	if len(tokens) == 0 {
 		return 0
@@ -65,7 +73,7 @@ func evidentTraits(sql string, tree *node) (traits stmt.Traits) {
 			traits |= stmt.LocalEffects
 		case t.Is("("):
 			name := previous.Name()
-			traits |= builtinTraits(name, routine.Builtin(name, false))
+			traits |= BuiltinTraits(name, builtins.EffectOf(name, false))
 		}
 	}
 	switch first := tokens[0]; {
@@ -73,27 +81,24 @@ func evidentTraits(sql string, tree *node) (traits stmt.Traits) {
 		traits |= stmt.Unrepeatable
 	case first.IsAny("truncate", "refresh", "cluster", "reindex"):
 		traits |= stmt.ChangesStorage
-	case first.IsAny("create", "alter", "drop", "grant", "revoke", "comment", "import", "reassign", "security"),
-		intoClause(tree.GetSelectStmt()) != nil:
+	case first.IsAny("create", "alter", "drop", "grant", "revoke", "comment", "import", "reassign", "security"):
 		traits |= stmt.ChangesSchema | stmt.ChangesScope
-		if len(ddl.Classify(tree).Rewrites) > 0 {
-			traits |= stmt.ChangesStorage
-		}
 	case first.Is("discard"):
 		traits |= stmt.ChangesScope
 	}
 	return traits
 }
 
-func builtinTraits(name string, effect routine.Effect) stmt.Traits {
+// BuiltinTraits returns those of a call to one of the server's functions.
+func BuiltinTraits(name string, effect builtins.Effect) stmt.Traits {
 	switch {
-	case effect == routine.TransactionLock:
+	case effect == builtins.TransactionLock:
 		return stmt.ExplicitLocks
-	case effect == routine.SessionLock:
+	case effect == builtins.SessionLock:
 		return stmt.Unrepeatable | stmt.SessionLocks
-	case effect == routine.Unrepeatable:
+	case effect == builtins.Unrepeatable:
 		return stmt.Unrepeatable
-	case effect == routine.SetsConfig:
+	case effect == builtins.SetsConfig:
 		return stmt.LocalEffects | stmt.ChangesScope
 	case name == "pg_notify":
 		return stmt.LocalEffects

@@ -1,4 +1,5 @@
-package routine
+// Package builtins says what the server's own functions do besides computing a result.
+package builtins
 
 import (
 	"regexp"
@@ -29,10 +30,10 @@ const (
 	Unrepeatable
 )
 
-// Builtin classifies a function of pg_catalog that came with the server.
+// EffectOf classifies a function of pg_catalog that came with the server.
 // volatile says whether any function of that name is VOLATILE.
-func Builtin(name string, volatile bool) Effect {
-	if effect, ok := builtins[name]; ok {
+func EffectOf(name string, volatile bool) Effect {
+	if effect, ok := known[name]; ok {
 		return effect
 	}
 	if readsDefinitions.MatchString(name) {
@@ -47,9 +48,9 @@ func Builtin(name string, volatile bool) Effect {
 var readsDefinitions = regexp.MustCompile(`^(pg_get_|pg_identify_|pg_describe_|pg_index.*_has_|pg_partition_|has_|to_reg|reg[a-z]+in$|enum_(first|last|range|in)$)` +
 	`|_(description|is_visible|is_updatable)$|^pg_(relation|table|indexes|total_relation)_size$|^(format_type|row_security_active|pg_has_role|pg_relation_file.*)$`)
 
-// builtins lists the volatile functions that are understood, and the others that
+// known lists the volatile functions that are understood, and the others that
 // are not harmless.
-var builtins = byName(map[Effect]string{
+var known = byName(map[Effect]string{
 	Anything: `query_to_xml query_to_xmlschema query_to_xml_and_xmlschema
 		cursor_to_xml cursor_to_xmlschema table_to_xml table_to_xmlschema table_to_xml_and_xmlschema
 		schema_to_xml schema_to_xmlschema schema_to_xml_and_xmlschema
