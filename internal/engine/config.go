@@ -2,7 +2,9 @@ package engine
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
+	"sync"
 	"time"
 
 	"github.com/unskew/unskew/conflict"
@@ -50,5 +52,31 @@ func DefaultConfig() Config {
 		MemoryLimit:    64 << 20,
 		SchemaInterval: time.Second,
 		Logger:         slog.Default(),
+	}
+}
+
+const noParser = "this program was built without the SQL parser (cgo was off, or the tag unskew_noparser was set)"
+
+// FitBuild holds a build without the parser to native, the one mode that needs no footprints.
+// Auto becomes an explicit wish for it, which processes of every release give way to or refuse.
+func (c *Config) FitBuild() error {
+	if stmt.HasParser {
+		return nil
+	}
+	asked := c.Mode.String()
+	if c.Observe {
+		asked = Observe
+	} else if c.Mode == presence.Auto || c.Mode == presence.Native {
+		c.Mode = presence.Native
+		return nil
+	}
+	return fmt.Errorf("unskew: %s mode is not available: %s; build with CGO_ENABLED=1 and without that tag, or set unskew_mode to auto or native", asked, noParser)
+}
+
+var saidNoParser sync.Once
+
+func (c *Config) logBuild() {
+	if !stmt.HasParser {
+		saidNoParser.Do(func() { c.Logger.Info("unskew runs in native mode: " + noParser) })
 	}
 }

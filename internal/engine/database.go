@@ -83,6 +83,8 @@ func acquireDatabase(e *Engine, server backend.Info) *Database {
 	databases.mu.Unlock()
 	if first && server.Standby {
 		e.Config.Logger.Warn("unskew is connected to a standby: its reads are outside the promise")
+	} else if first {
+		e.Config.logBuild()
 	}
 	return db
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/unskew/unskew/internal/guard"
 	"github.com/unskew/unskew/internal/pgerr"
 	"github.com/unskew/unskew/internal/presence"
+	"github.com/unskew/unskew/internal/stmt"
 	"github.com/unskew/unskew/internal/telemetry"
 )
 
@@ -111,6 +112,8 @@ func PresenceError(err error) *pgconn.PgError {
 	switch {
 	case errors.Is(err, presence.ErrBusy):
 		return pgerr.New(pgerr.SerializationFailure, err.Error())
+	case errors.Is(err, presence.ErrRefused) && !stmt.HasParser:
+		return pgerr.New(pgerr.Prerequisite, err.Error()+"; native is the only mode here, as "+noParser)
 	case errors.Is(err, presence.ErrRefused), errors.Is(err, guard.ErrMissing), errors.Is(err, guard.ErrUnusable):
 		return pgerr.New(pgerr.Prerequisite, err.Error())
 	}
