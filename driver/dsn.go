@@ -121,7 +121,8 @@ func configure(params map[string]string, options []Option) (engine.Config, error
 			return config, fmt.Errorf("unskew: %w", err)
 		}
 	}
-	return config, nil
+	err := config.FitBuild()
+	return config, err
 }
 
 func parseSwitch(text string) (bool, error) {

@@ -96,6 +96,11 @@ func TraitsOfKind(statement *stmt.Statement) (traits stmt.Traits) {
 // Plan analyses c, asking the server whatever that takes. Unless it waits, it makes
 // do with what is loaded of the catalog.
 func (p *Planner) Plan(c *replay.Command, waits bool) error {
+	if !stmt.HasParser {
+		// No answer could narrow its plan. It is not Unplanned, so it is replayed no sooner than dynamic SQL.
+		p.planUnder(c, nil)
+		return p.server.Client.Interruption()
+	}
 	ctx, cancel := p.server.ControlContext()
 	defer cancel()
 	known, err := p.refreshScope(ctx, waits)
