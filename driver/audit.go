@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"strings"
 
+	"github.com/jackc/pgx/v5/pgxpool"
+
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/engine"
 )
@@ -34,7 +36,16 @@ func AuditOf(db *sql.DB) (Audit, error) {
 	return auditOf(e)
 }
 
-// Audit is [AuditOf] for a pool.
+// AuditOfPool is [AuditOf] for a pool made after [ProtectPool].
+func AuditOfPool(pool *pgxpool.Pool) (Audit, error) {
+	e, err := engineOfPool(pool)
+	if err != nil {
+		return Audit{}, err
+	}
+	return auditOf(e)
+}
+
+// Audit is [AuditOf] for a wrapped pool.
 func (p *Pool) Audit() (Audit, error) { return auditOf(p.engine) }
 
 func auditOf(e *engine.Engine) (Audit, error) {

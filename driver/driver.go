@@ -12,6 +12,8 @@
 //
 // The DSN is any that pgx accepts. Settings are given in it as unskew_*
 // parameters, or as an [Option] to [NewConnector].
+//
+// For pgx's own types, see [ProtectPool] and [ProtectConn].
 package driver
 
 import (
@@ -20,12 +22,12 @@ import (
 	sqldriver "database/sql/driver"
 	"errors"
 	"reflect"
+	"regexp"
 	"strings"
 	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/multitracer"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/stdlib"
 
@@ -51,8 +53,17 @@ func (namedDriver) Open(dsn string) (sqldriver.Conn, error) {
 	return c.Connect(context.Background())
 }
 
+// registeredName matches what stdlib.RegisterConnConfig returns, which only pgx can look up.
+var registeredName = regexp.MustCompile(`^registeredConnConfig\d+$`)
+
+var errNotParsed = errors.New("unskew: the configuration must come from pgx.ParseConfig")
+
 // NewConnector returns a connector for sql.OpenDB. Options override the DSN.
 func NewConnector(dsn string, options ...Option) (sqldriver.Connector, error) {
+	if registeredName.MatchString(dsn) {
+		return nil, errors.New("unskew: a name from stdlib.RegisterConnConfig is known only to pgx; " +
+			"give the configuration to driver.NewConnectorFromConfig, and the connector to sql.OpenDB")
+	}
 	// Parsing reads the password, service and certificate files, which may change.
 	return newConnector(func() (*pgx.ConnConfig, error) { return pgx.ParseConfig(dsn) }, options)
 }
@@ -61,7 +72,10 @@ func NewConnector(dsn string, options ...Option) (sqldriver.Connector, error) {
 // pgx.ParseConfig and then changed, for example to add a tracer or a dialer.
 func NewConnectorFromConfig(config *pgx.ConnConfig, options ...Option) (sqldriver.Connector, error) {
 	if config == nil || config.BuildFrontend == nil {
-		return nil, errors.New("unskew: the configuration must come from pgx.ParseConfig")
+		return nil, errNotParsed
+	}
+	if protectionOf(config) != nil {
+		return nil, errors.New("unskew: the configuration is already protected; give it to stdlib.OpenDB")
 	}
 	config = config.Copy()
 	return newConnector(func() (*pgx.ConnConfig, error) { return config.Copy(), nil }, options)
@@ -75,6 +89,7 @@ type connector struct {
 	// pooled is set behind a pooler, which may not keep the names of prepared statements.
 	pooled atomic.Bool
 	conns  connTracker
+	hooks  hooks
 }
 
 func newConnector(source func() (*pgx.ConnConfig, error), options []Option) (sqldriver.Connector, error) {
@@ -87,6 +102,7 @@ func newConnector(source func() (*pgx.ConnConfig, error), options []Option) (sql
 		return nil, err
 	}
 	c := &connector{source: source}
+	c.hooks, _ = hooksOf(options)
 	c.conns.queue = newConnQueue(c.conns.count)
 	c.engine = engine.New(settings, c)
 	return c, nil
@@ -98,6 +114,23 @@ func (c *connector) attach(ctx context.Context, conn *pgx.Conn) error {
 		return err
 	}
 	return nil
+}
+
+func (c *connector) afterConnect(ctx context.Context, conn *pgx.Conn) error {
+	if err := c.attach(ctx, conn); err != nil {
+		return err
+	}
+	return c.setUp(ctx, conn)
+}
+
+// setUp runs the user's AfterConnect.
+func (c *connector) setUp(ctx context.Context, conn *pgx.Conn) (err error) {
+	if c.hooks.afterConnect != nil {
+		if err = c.hooks.afterConnect(ctx, conn); err != nil {
+			_ = conn.Close(ctx)
+		}
+	}
+	return err
 }
 
 func (c *connector) Connect(ctx context.Context) (conn sqldriver.Conn, err error) {
@@ -112,8 +145,11 @@ func (c *connector) Connect(ctx context.Context) (conn sqldriver.Conn, err error
 	return conn, err
 }
 
-// shouldPing is pgx's rule, but leaves a connection that has given up its place to reset.
-func shouldPing(_ context.Context, p stdlib.ShouldPingParams) bool {
+// shouldPing is the user's rule or pgx's, but leaves a connection that has given up its place to reset.
+func (c *connector) shouldPing(ctx context.Context, p stdlib.ShouldPingParams) bool {
+	if c.hooks.shouldPing != nil {
+		return trackedConnOf(p.Conn).markInUse(stack{}) && c.hooks.shouldPing(ctx, p)
+	}
 	return p.IdleDuration > time.Second && trackedConnOf(p.Conn).markInUse(stack{})
 }
 
@@ -125,9 +161,22 @@ func (c *connector) reset(ctx context.Context, conn *pgx.Conn) error {
 	if !tracked.isBusy() {
 		borrower.capture()
 	}
-	if tracked.markInUse(borrower) {
+	if c.hooks.resetSession == nil && tracked.markInUse(borrower) {
 		return nil
 	}
+	// Hooks run with no borrower, or the end of their statements would offer the place.
+	if !tracked.markInUse(stack{}) && c.reopen(ctx, conn, borrower) != nil {
+		return sqldriver.ErrBadConn // database/sql disregards any other
+	}
+	var err error
+	if c.hooks.resetSession != nil {
+		err = c.hooks.resetSession(ctx, conn)
+	}
+	trackedConnOf(conn).markInUse(borrower)
+	return err
+}
+
+func (c *connector) reopen(ctx context.Context, conn *pgx.Conn, borrower stack) error {
 	err := c.conns.admit(ctx, borrower, func() error {
 		config, err := c.Config(ctx)
 		if err != nil {
@@ -141,30 +190,45 @@ func (c *connector) reset(ctx context.Context, conn *pgx.Conn) error {
 		}
 		reflect.ValueOf(conn.PgConn()).Elem().Set(reflect.ValueOf(pg).Elem())
 		if err = c.attach(ctx, conn); err == nil {
-			c.conns.add(conn, borrower)
+			c.conns.add(conn, stack{})
 		}
 		return err
 	})
-	if err != nil || conn.DeallocateAll(ctx) != nil {
-		return sqldriver.ErrBadConn // database/sql disregards any other
+	if err == nil {
+		err = conn.DeallocateAll(ctx)
 	}
-	return nil
+	if err != nil {
+		return err
+	}
+	return c.setUp(ctx, conn)
 }
 
-func (c *connector) connect(ctx context.Context) (sqldriver.Conn, error) {
+// connConfig returns what to connect with now.
+func (c *connector) connConfig(ctx context.Context) (*pgx.ConnConfig, error) {
 	config, err := c.source()
 	if err != nil {
 		return nil, err
 	}
 	takeSettings(config.RuntimeParams)
+	if c.hooks.beforeConnect != nil {
+		err = c.hooks.beforeConnect(ctx, config)
+	}
+	return config, err
+}
+
+func (c *connector) connect(ctx context.Context) (sqldriver.Conn, error) {
+	config, err := c.connConfig(ctx)
+	if err != nil {
+		return nil, err
+	}
 	if config.Tracer == nil {
 		config.Tracer = contextTracer{}
 	} else {
-		config.Tracer = multitracer.New(config.Tracer, contextTracer{})
+		config.Tracer = withContextTracer(config.Tracer)
 	}
 	connect := func() (sqldriver.Conn, error) {
-		return stdlib.GetConnector(*config, stdlib.OptionAfterConnect(c.attach),
-			stdlib.OptionShouldPing(shouldPing), stdlib.OptionResetSession(c.reset)).Connect(ctx)
+		return stdlib.GetConnector(*config, stdlib.OptionAfterConnect(c.afterConnect),
+			stdlib.OptionShouldPing(c.shouldPing), stdlib.OptionResetSession(c.reset)).Connect(ctx)
 	}
 	if config.DefaultQueryExecMode != pgx.QueryExecModeCacheStatement || config.DescriptionCacheCapacity <= 0 ||
 		strings.Contains(config.ConnString(), "default_query_exec_mode") {
@@ -191,12 +255,11 @@ func (c *connector) Close() error {
 }
 
 // Config serves the control connection.
-func (c *connector) Config(context.Context) (*pgconn.Config, error) {
-	config, err := c.source()
+func (c *connector) Config(ctx context.Context) (*pgconn.Config, error) {
+	config, err := c.connConfig(ctx)
 	if err != nil {
 		return nil, err
 	}
-	takeSettings(config.RuntimeParams)
 	return &config.Config, nil
 }
 

@@ -7,6 +7,7 @@ import (
 	"fmt"
 
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/engine"
@@ -49,11 +50,13 @@ func init() {
 		switch handle := handle.(type) {
 		case *sql.DB:
 			return engineOf(handle)
+		case *pgxpool.Pool:
+			return engineOfPool(handle)
 		case *Pool:
 			if handle != nil && handle.engine != nil {
 				return handle.engine, nil
 			}
 		}
-		return nil, fmt.Errorf("unskew: this %T was not made by sql.Open or WrapPool", handle)
+		return nil, fmt.Errorf("unskew: this %T was not made by sql.Open, ProtectPool or WrapPool", handle)
 	}
 }

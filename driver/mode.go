@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/jackc/pgx/v5/pgxpool"
+
 	"github.com/unskew/unskew/internal/engine"
 	"github.com/unskew/unskew/internal/presence"
 )
@@ -64,7 +66,17 @@ func ModeOf(ctx context.Context, db *sql.DB) (Mode, error) {
 	return Mode(mode), err
 }
 
-// Mode is [ModeOf] for a pool.
+// ModeOfPool is [ModeOf] for a pool made after [ProtectPool].
+func ModeOfPool(ctx context.Context, pool *pgxpool.Pool) (Mode, error) {
+	e, err := engineOfPool(pool)
+	if err != nil {
+		return "", err
+	}
+	mode, err := e.Mode(ctx, func() error { return pool.Ping(ctx) })
+	return Mode(mode), err
+}
+
+// Mode is [ModeOf] for a wrapped pool.
 func (p *Pool) Mode(ctx context.Context) (Mode, error) {
 	mode, err := p.engine.Mode(ctx, func() error {
 		l, err := p.acquire(ctx)

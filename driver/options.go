@@ -14,11 +14,12 @@ import (
 // Option is a setting of one handle.
 type Option struct {
 	apply func(*engine.Config) error
+	hook  func(*hooks) // may be nil
 }
 
 // setting returns an Option that cannot be invalid.
 func setting(set func(*engine.Config)) Option {
-	return Option{func(c *engine.Config) error {
+	return Option{apply: func(c *engine.Config) error {
 		set(c)
 		return nil
 	}}
@@ -26,7 +27,7 @@ func setting(set func(*engine.Config)) Option {
 
 // WithMode is unskew_mode. The default is [ModeAuto].
 func WithMode(mode Mode) Option {
-	return Option{func(c *engine.Config) (err error) {
+	return Option{apply: func(c *engine.Config) (err error) {
 		c.Mode, err = mode.wish()
 		c.Observe = mode == ModeObserve
 		return err
@@ -65,7 +66,7 @@ func WithReplay(on bool) Option {
 // WithReplayLimit is unskew_replay_limit: the bytes that a transaction may keep
 // for a replay. The default is 1 MB. A larger transaction gets its 40001.
 func WithReplayLimit(bytes int) Option {
-	return Option{func(c *engine.Config) error {
+	return Option{apply: func(c *engine.Config) error {
 		c.ReplayLimit = bytes
 		return positive("the replay limit", bytes)
 	}}
@@ -74,7 +75,7 @@ func WithReplayLimit(bytes int) Option {
 // WithMemoryLimit is unskew_memory_limit: the bytes that the certifier may hold.
 // The default is 64 MB. The first handle to reach a database sets it for all.
 func WithMemoryLimit(bytes int) Option {
-	return Option{func(c *engine.Config) error {
+	return Option{apply: func(c *engine.Config) error {
 		c.MemoryLimit = bytes
 		return positive("the memory limit", bytes)
 	}}
@@ -84,7 +85,7 @@ func WithMemoryLimit(bytes int) Option {
 // schema changes made elsewhere. The default is one second. The first handle to
 // reach a database sets it for all.
 func WithSchemaCheckInterval(interval time.Duration) Option {
-	return Option{func(c *engine.Config) error {
+	return Option{apply: func(c *engine.Config) error {
 		c.SchemaInterval = interval
 		return positive("the schema check interval", interval)
 	}}
@@ -95,7 +96,7 @@ func WithSchemaCheckInterval(interval time.Duration) Option {
 // written as in SQL, with or without a schema. A table left out is not protected.
 func WithFunction(name string, reads, writes []string) Option {
 	declaration := stmt.Declaration{Function: name, Reads: slices.Clone(reads), Writes: slices.Clone(writes)}
-	return Option{func(c *engine.Config) error {
+	return Option{apply: func(c *engine.Config) error {
 		if name == "" || slices.Contains(declaration.Reads, "") || slices.Contains(declaration.Writes, "") {
 			return fmt.Errorf("the declaration of function %q has an empty name", name)
 		}
@@ -112,7 +113,7 @@ func WithRunTwice(on bool) Option {
 
 // WithLogger replaces slog's default logger.
 func WithLogger(logger *slog.Logger) Option {
-	return Option{func(c *engine.Config) error {
+	return Option{apply: func(c *engine.Config) error {
 		if c.Logger = logger; logger == nil {
 			return errors.New("the logger is nil")
 		}

@@ -19,7 +19,8 @@ import (
 // Pool is a *pgxpool.Pool whose transactions and statements are protected. Its
 // methods behave as those of the same name on *pgxpool.Pool.
 //
-// Work sent through the wrapped pool itself is not protected.
+// Work sent through the wrapped pool itself is not protected. [ProtectPool] has no
+// such gap, and needs no other type.
 type Pool struct {
 	pool   *pgxpool.Pool
 	engine *engine.Engine
@@ -28,23 +29,29 @@ type Pool struct {
 
 // WrapPool protects the work sent through the returned Pool. The connections stay
 // pool's own, with its hooks, tracers and registered types, and closing pool
-// releases everything.
+// releases everything. A pool from [ProtectPool] keeps its settings, and takes no options.
 func WrapPool(pool *pgxpool.Pool, options ...Option) (*Pool, error) {
 	if pool == nil {
 		return nil, errors.New("unskew: the pool is nil")
 	}
 	config := pool.Config()
+	queue := newConnQueue(func() int { return int(pool.Stat().TotalConns()) })
+	if p := protectionOf(config.ConnConfig); p != nil {
+		if len(options) > 0 {
+			return nil, errProtected
+		}
+		return &Pool{pool: pool, engine: p.engine, queue: queue}, nil
+	}
 	if found := takeSettings(maps.Clone(config.ConnConfig.RuntimeParams)); len(found) > 0 {
 		return nil, fmt.Errorf("unskew: the pool would send %s to the server; take it out of the DSN or PGOPTIONS and give WrapPool an option",
 			strings.Join(slices.Sorted(maps.Keys(found)), ", "))
 	}
-	settings, err := configure(nil, options)
+	settings, err := configureWithoutHooks(nil, options)
 	if err != nil {
 		return nil, err
 	}
 	settings.SharedConnections = true
-	queue := newConnQueue(func() int { return int(pool.Stat().TotalConns()) })
-	return &Pool{pool: pool, engine: engine.New(settings, &poolDialer{pool, config}), queue: queue}, nil
+	return &Pool{pool: pool, engine: engine.NewUnowned(settings, &poolDialer{pool, config}), queue: queue}, nil
 }
 
 // poolDialer has the control connection opened as the pool would open one of its own.
@@ -60,7 +67,7 @@ func (d *poolDialer) Config(ctx context.Context) (*pgconn.Config, error) {
 			return nil, err
 		}
 	}
-	return &config.Config, nil
+	return session.ControlConfig(&config.Config), nil
 }
 
 func (d *poolDialer) MakeRoom(ctx context.Context) bool {
@@ -196,6 +203,16 @@ func (p *Pool) BeginTx(ctx context.Context, options pgx.TxOptions) (pgx.Tx, erro
 func (p *Pool) Ping(ctx context.Context) error {
 	return p.queue.admit(ctx, func() error { return p.pool.Ping(ctx) }, func() bool { return p.pool.Stat().IdleConns() > 0 })
 }
+
+// Stat returns the wrapped pool's statistics.
+func (p *Pool) Stat() *pgxpool.Stat { return p.pool.Stat() }
+
+// Config returns a copy of the wrapped pool's configuration. Wrapping has not changed it,
+// so it does not protect another pool.
+func (p *Pool) Config() *pgxpool.Config { return p.pool.Config() }
+
+// Reset closes all connections, and leaves the pool open.
+func (p *Pool) Reset() { p.pool.Reset() }
 
 // Close closes the wrapped pool.
 func (p *Pool) Close() { p.pool.Close() }

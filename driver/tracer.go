@@ -4,6 +4,8 @@ import (
 	"context"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/multitracer"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/unskew/unskew/internal/session"
 )
@@ -52,4 +54,34 @@ func (contextTracer) TraceCopyFromStart(ctx context.Context, conn *pgx.Conn, _ p
 
 func (contextTracer) TraceCopyFromEnd(_ context.Context, conn *pgx.Conn, _ pgx.TraceCopyFromEndData) {
 	unbind(conn)
+}
+
+// withContextTracer puts contextTracer last, where it sees what tracer adds to a context.
+func withContextTracer(tracer pgx.QueryTracer) *multitracer.Tracer {
+	if tracer == nil {
+		return multitracer.New(contextTracer{})
+	}
+	return multitracer.New(tracer, contextTracer{})
+}
+
+// protectionTracer is the tracer of a protected configuration.
+type protectionTracer struct {
+	*multitracer.Tracer
+	protection *protection
+}
+
+// tracedKey marks the context of a connection that is made with a protectionTracer.
+type tracedKey struct{}
+
+func (t *protectionTracer) TraceConnectStart(ctx context.Context, data pgx.TraceConnectStartData) context.Context {
+	ctx = t.Tracer.TraceConnectStart(ctx, data)
+	t.protection.hookAfterConnect(data.ConnConfig)
+	return context.WithValue(ctx, tracedKey{}, true)
+}
+
+func (t *protectionTracer) TraceAcquireStart(ctx context.Context, pool *pgxpool.Pool, data pgxpool.TraceAcquireStartData) context.Context {
+	if known := &t.protection.pool; known.Load() != pool {
+		known.Store(pool)
+	}
+	return t.Tracer.TraceAcquireStart(ctx, pool, data)
 }

@@ -1,6 +1,7 @@
 // Package metrics shows what unskew does, to Prometheus and on a live page.
 //
-// Both take a *sql.DB that was opened with the unskew driver, or a *driver.Pool:
+// Both take a *sql.DB that was opened with the unskew driver, a *pgxpool.Pool
+// made after driver.ProtectPool, or a *driver.Pool:
 //
 //	prometheus.MustRegister(metrics.NewCollector(db))
 //	http.Handle("/debug/unskew", metrics.NewHandler(db))
@@ -15,6 +16,8 @@ package metrics
 import (
 	"database/sql"
 
+	"github.com/jackc/pgx/v5/pgxpool"
+
 	"github.com/unskew/unskew/driver"
 )
 
@@ -22,5 +25,5 @@ import (
 
 // Handle is a database handle of unskew's.
 type Handle interface {
-	*sql.DB | *driver.Pool
+	*sql.DB | *pgxpool.Pool | *driver.Pool
 }

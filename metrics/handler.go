@@ -11,6 +11,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/jackc/pgx/v5/pgxpool"
+
 	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/internal/telemetry"
 )
@@ -37,6 +39,8 @@ func NewHandler[H Handle](handle H) http.Handler {
 	switch handle := any(handle).(type) {
 	case *sql.DB:
 		h.audit = func() (driver.Audit, error) { return driver.AuditOf(handle) }
+	case *pgxpool.Pool:
+		h.audit = func() (driver.Audit, error) { return driver.AuditOfPool(handle) }
 	case *driver.Pool:
 		h.audit = handle.Audit
 	}

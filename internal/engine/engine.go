@@ -19,18 +19,20 @@ import (
 	"github.com/unskew/unskew/internal/telemetry"
 )
 
-// Engine serves one handle: a *sql.DB or a wrapped pool.
+// Engine serves one handle: a *sql.DB, a wrapped pool or a protected configuration.
 type Engine struct {
 	Config   Config
 	Analyzer *analyzer.Analyzer
 	Recorder telemetry.Recorder
 	dialer   control.Dialer
+	unowned  bool
 
 	mu sync.Mutex
 	// latest keeps the database's state alive while a *sql.DB has no connections.
-	// A wrapped pool has none, as its owner may close it without a word.
+	// An unowned Engine has none.
 	latest *Database
-	recent *Database // the last one reached, which may have been released
+	recent *Database     // the last one reached, which may have been released
+	route  control.Route // of the latest session
 	closed bool
 }
 
@@ -41,6 +43,14 @@ func New(config Config, dialer control.Dialer) *Engine {
 		config.Logger.Warn("unskew is in observe mode: it reports anomalies, and protects nothing")
 	}
 	return &Engine{Config: config, Analyzer: analyzer.New(config.Declarations), dialer: dialer}
+}
+
+// NewUnowned is New for a handle that may be closed without a word. The Engine lets
+// go of the database's state whenever its last session closes.
+func NewUnowned(config Config, dialer control.Dialer) *Engine {
+	e := New(config, dialer)
+	e.unowned = true
+	return e
 }
 
 // Close lets go of the database's state, once the sessions have closed too.
@@ -56,11 +66,14 @@ func (e *Engine) Close() {
 
 // Open returns the server's database, to be released by the caller.
 func (e *Engine) Open(server backend.Info) *Database {
+	e.mu.Lock()
+	e.route = server.Route // before the control connection can ask for it
+	e.mu.Unlock()
 	db := acquireDatabase(e, server)
 	e.mu.Lock()
 	var previous *Database
 	e.recent = db
-	if !e.closed && !e.Config.SharedConnections && e.latest != db {
+	if !e.closed && !e.unowned && e.latest != db {
 		previous, e.latest = e.latest, acquireDatabase(e, server)
 	}
 	e.mu.Unlock()
@@ -68,6 +81,13 @@ func (e *Engine) Open(server backend.Info) *Database {
 		previous.Release(e)
 	}
 	return db
+}
+
+// LatestConfig returns a copy of what the latest session connected with. There must have been one.
+func (e *Engine) LatestConfig() *pgconn.Config {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.route.Config.Copy()
 }
 
 // What Mode says of a standby, and in observe mode.

@@ -40,6 +40,9 @@ func Attach(ctx context.Context, e *engine.Engine, pg *pgconn.PgConn) (*Session,
 	}
 	if s := Of(pg); s != nil {
 		if s.engine != e { // the pool has been wrapped twice
+			if !s.engine.Config.SharedConnections {
+				return nil, errors.New("unskew: the connection is already protected, with other settings")
+			}
 			s.running.Lock()
 			defer s.running.Unlock()
 			defer s.db.Release(s.engine)
@@ -61,7 +64,7 @@ func Attach(ctx context.Context, e *engine.Engine, pg *pgconn.PgConn) (*Session,
 	if err != nil {
 		return nil, err
 	}
-	info.Route = control.Route{Config: hijacked.Config, Address: hijacked.Conn.RemoteAddr()}
+	info.Route = control.Route{Config: ControlConfig(hijacked.Config), Address: hijacked.Conn.RemoteAddr()}
 	s := &Session{Conn: hijacked.Conn, backslashes: hijacked.ParameterStatuses["standard_conforming_strings"] == "off"}
 	s.inbox.copyChanged.L, s.server = &s.inbox.mu, backend.NewConn(s.Conn, info, s)
 	s.hooks.snapshotTaken, s.hooks.fenceFailed = func([]byte) { s.run.mode.SnapshotTaken() }, s.fenceFailed
