@@ -20,6 +20,11 @@ type transaction interface {
 
 // loop runs fn in transactions from begin until one ends without a conflict.
 func loop[T transaction](ctx context.Context, p policy, begin func(context.Context) (T, error), fn func(T) error) error {
+	return repeat(ctx, p, func(ctx context.Context) run { return runOnce(ctx, begin, fn) })
+}
+
+// repeat calls once, which must begin its transaction with the context that it is given.
+func repeat(ctx context.Context, p policy, once func(context.Context) run) error {
 	record := new(attempt.Record)
 	ctx = attempt.NewContext(ctx, record)
 	var (
@@ -28,7 +33,7 @@ func loop[T transaction](ctx context.Context, p policy, begin func(context.Conte
 	)
 	for runs := 1; ; runs++ {
 		record.Reset()
-		result := runOnce(ctx, begin, fn)
+		result := once(ctx)
 		if result.err == nil {
 			return nil
 		}
@@ -62,7 +67,7 @@ func interrupted(cause, conflict error) error {
 // run is how one run of the function ended.
 type run struct {
 	err        error
-	fromCommit bool // err came from the loop's own call of Commit
+	fromCommit bool // err came from the Commit that followed the function
 	endedEarly bool // the function, or a cancelled context, had ended the transaction
 }
 

@@ -5,7 +5,8 @@
 // The function may run many times, so it should change nothing outside the
 // transaction. Use [Value] to get a result out of it, and [Join] to let a helper
 // that calls [Tx] take part in its caller's transaction. [PgxTx], [PgxValue] and
-// [PgxJoin] do the same for a pgx pool.
+// [PgxJoin] do the same for a pgx pool, and [Run] for a library with transactions
+// of its own, such as GORM, sqlx, ent or bun.
 //
 // A transaction is retried after a serialization failure (40001) or a deadlock
 // (40P01), from a statement or from COMMIT. With the unskew driver, the error
