@@ -42,8 +42,9 @@ type Explainer struct {
 	Catalog  func() *catalog.Snapshot
 	Recorder *telemetry.Recorder
 	Logger   *slog.Logger
-	// OnConflict may be nil.
+	// OnConflict and OnEvent may be nil.
 	OnConflict func(context.Context, conflict.Explanation)
+	OnEvent    func(context.Context, Event)
 }
 
 // Explain names the tables and statements behind v.
@@ -94,12 +95,15 @@ func (x *Explainer) Act(ctx context.Context, v *Verdict, action string) {
 	}
 }
 
-// Announce tells the metrics, the log and the hook.
+// Announce tells the metrics, the log and the hooks.
 func (x *Explainer) Announce(ctx context.Context, e conflict.Explanation, level slog.Level) {
 	x.Recorder.Conflict(e)
 	if x.Logger.Enabled(ctx, level) {
 		x.Logger.Log(ctx, level, "unskew found a conflict",
 			"transaction", e.Transaction, "cause", e.Cause, "mode", e.Mode, "detail", e.String())
+	}
+	if x.OnEvent != nil {
+		x.Tell(ctx, conflictEvent(e))
 	}
 	if x.OnConflict != nil {
 		defer func() {
