@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/unskew/unskew/conflict"
+	"github.com/unskew/unskew/internal/explain"
 	"github.com/unskew/unskew/internal/presence"
 	"github.com/unskew/unskew/internal/stmt"
 )
@@ -38,6 +39,8 @@ type Config struct {
 	// OnConflict may be nil. CallSites and ExplainValues add to what it is told.
 	OnConflict               func(context.Context, conflict.Explanation)
 	CallSites, ExplainValues bool
+	// OnEvent may be nil.
+	OnEvent func(context.Context, explain.Event)
 	// SharedConnections is set when others use the connections too. Their work,
 	// which comes with no bound context, is passed through.
 	SharedConnections bool
