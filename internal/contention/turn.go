@@ -34,6 +34,8 @@ type Shared struct {
 type Scheduler struct {
 	// Queues is set if transactions may wait, and Upgrades if rows may be locked ahead.
 	Queues, Upgrades bool
+	// OnWait, if not nil, follows each wait in the queue.
+	OnWait func(time.Duration)
 
 	queue   *queue.Queue
 	polled  *PolledTables
@@ -107,12 +109,18 @@ func (s *Scheduler) WaitTurn(first *replay.Command, mode presence.Mode) error {
 		s.queue.Enter(&s.ticket, r)
 	}
 	if s.place = inside; !s.ticket.Ready() {
-		defer func(start time.Time) { tx.Tally.Waited = time.Since(start) }(time.Now())
+		defer s.noteWait(time.Now())
 	}
 	if !s.ticket.Wait(s.server.Client.Context()) {
 		return s.server.Client.Interruption()
 	}
 	return nil
+}
+
+func (s *Scheduler) noteWait(start time.Time) {
+	if s.tx.Tally.Waited = time.Since(start); s.OnWait != nil {
+		s.OnWait(s.tx.Tally.Waited)
+	}
 }
 
 // NoteSnapshot is called just before the run takes its snapshot.

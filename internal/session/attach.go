@@ -115,6 +115,7 @@ func (s *Session) join(e *engine.Engine) {
 		Planner: guard.Planner{Slot: s.server.Slot, ForUpdateOnly: config.ForUpdateOnly, Polled: db.Contention.Polled.Has},
 		Tx:      &s.tx, Server: s.server, Schema: s.planner, LimitHold: s.limitHold,
 	}
+	s.hookEvents()
 }
 
 // Pooled reports whether the connection goes through a pooler.

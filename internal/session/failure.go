@@ -174,6 +174,7 @@ func (s *Session) retry() error {
 	if s.current.cause, s.current.lost = cause, nil; !cause.Unlimited {
 		s.tx.Reruns++
 	}
+	s.tell(explain.Event{Kind: explain.Replay, Cause: string(cause.Cause)})
 	s.log.Excuse(cause.Rereads)
 	s.rewind()
 	pauses := s.tx.Reruns

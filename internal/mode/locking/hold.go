@@ -36,6 +36,8 @@ type holder struct {
 	// lent are those that the session has left to the transaction for one statement.
 	lent  keylock.Set
 	watch *watch
+	// asked is when locks last joined a batch, until OnWait has heard of that.
+	asked time.Time
 }
 
 // hints is what a run leaves to the next.
@@ -131,11 +133,16 @@ func (r *run) take(locks keylock.Set, waitedFor func() []conflict.Access) {
 		r.LimitHold()
 	}
 	r.Tx.Tally.Locks += len(locks)
-	r.spend(len(locks))
+	if r.spend(len(locks)); r.OnWait != nil {
+		r.asked = time.Now()
+	}
 	array, inSavepoint := arrayOf(locks), r.Tx.Footprint.InSavepoint() || !r.committing && r.isFixedWriter()
 	take := backend.Statement{
 		SQL: takeSQL, Args: []stmt.Datum{array, {Bytes: strconv.AppendInt(nil, max(wait.Milliseconds(), 1), 10), Type: pgtype.TextOID}},
-		Row:  func([][]byte) { r.Tx.Tally.LockWaits++ },
+		Row: func([][]byte) {
+			r.Tx.Tally.LockWaits++
+			r.noteWait()
+		},
 		Done: func([]byte) { r.held = append(r.held, locks...) },
 		Failed: func(e *pgconn.PgError) error {
 			const enough = 4
@@ -151,6 +158,13 @@ func (r *run) take(locks keylock.Set, waitedFor func() []conflict.Access) {
 	take.Done = nil
 	r.Server.Add(take)
 	r.takeBySession(locks)
+}
+
+func (r *run) noteWait() {
+	if asked := r.asked; !asked.IsZero() {
+		r.asked = time.Time{}
+		r.OnWait(time.Since(asked))
+	}
 }
 
 // takeBySession is for locks that the transaction holds.

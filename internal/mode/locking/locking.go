@@ -4,6 +4,7 @@ import (
 	"iter"
 	"slices"
 	"sync/atomic"
+	"time"
 
 	"github.com/unskew/unskew/conflict"
 	"github.com/unskew/unskew/internal/catalog"
@@ -65,6 +66,8 @@ type Setup struct {
 	AskOutside func(sql string, args ...stmt.Datum) ([][][]byte, error)
 	// LimitHold ends the run if it idles while others wait for its advisory locks.
 	LimitHold func()
+	// OnWait, if not nil, follows each round trip that has waited for locks, with its length.
+	OnWait func(time.Duration)
 
 	tables  map[*catalog.Relation]*keylock.Table
 	checks  map[check]string

@@ -188,7 +188,7 @@ func (r *run) waitFailed(e *pgconn.PgError, locks keylock.Set, heldNothing bool,
 	if !cancelled && e.Code != pgerr.LockNotAvailable && e.Code != pgerr.Deadlock {
 		return nil
 	}
-	if cancelled {
+	if r.noteWait(); cancelled {
 		r.Shared.deadlocked.Store(time.Now().UnixNano())
 	}
 	h := r.hints()
