@@ -88,12 +88,11 @@ func TestTheReadmesCodeCompiles(t *testing.T) {
 	}
 	source := filepath.Join(t.TempDir(), "readme.go")
 	if err := os.WriteFile(source, fmt.Appendf(nil, `package readme
-		import ("context"; "database/sql"; "net/http"; "github.com/jackc/pgx/v5/pgxpool"; "github.com/prometheus/client_golang/prometheus"
-			"github.com/unskew/unskew/driver"; "github.com/unskew/unskew/metrics")
+		import ("database/sql"; "github.com/jackc/pgx/v5/pgxpool")
 		%s
-		func _(ctx context.Context, dsn string, existing *pgxpool.Pool) (any, error) {
+		func _(dsn string, config *pgxpool.Config) (any, error) {
 		%s
-		return pool, err }`, imports, body), 0o600); err != nil {
+		return db, err }`, imports, body), 0o600); err != nil {
 		t.Fatal(err)
 	}
 	goTool(t, "build", source)

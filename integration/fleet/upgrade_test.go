@@ -85,7 +85,7 @@ func (u upgrade) wantApart(a, b *member) {
 
 func TestARollingUpgradeFromTheRelease(t *testing.T) {
 	if !*full {
-		return // the build is slow, and needs the repository's history
+		t.Skip("it runs with -full: the build is slow, and needs the repository's history")
 	}
 	t.Parallel()
 	program := buildRelease(t)
