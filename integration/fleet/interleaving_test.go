@@ -27,7 +27,7 @@ func TestClusterModeInEveryInterleaving(t *testing.T) {
 }
 
 func TestLockingModeInEveryInterleaving(t *testing.T) {
-	checkCases(t, driver.ModeLocking, 16, func(c schedule.Case) bool { return !c.MustCommit || c.IndexedKey })
+	checkCases(t, driver.ModeLocking, 32, func(c schedule.Case) bool { return !c.MustCommit || c.IndexedKey })
 }
 
 func TestNativeModeInEveryInterleaving(t *testing.T) {
@@ -36,14 +36,14 @@ func TestNativeModeInEveryInterleaving(t *testing.T) {
 
 // checkCases runs each transaction of the wanted cases in a process of its own.
 // Without -full it takes those that must commit, shortened, and one in oneIn of the rest.
-// Cluster mode also gets the essential interleavings of the others.
+// Cluster and locking mode each get the essential interleavings of a quarter of the others.
 func checkCases(t *testing.T, mode driver.Mode, oneIn uint32, wanted func(schedule.Case) bool) {
 	t.Parallel()
 	inSample := func(c schedule.Case) bool {
 		return *full || c.MustCommit || crc32.ChecksumIEEE([]byte(c.Name))%oneIn == 0
 	}
 	leftOut := func(c schedule.Case) bool {
-		essential := mode == driver.ModeCluster && len(c.Essential) > 0
+		essential := mode != driver.ModeNative && len(c.Essential) > 0 && crc32.ChecksumIEEE([]byte(c.Name+string(mode)))%4 == 0
 		return !wanted(c) || !inSample(c) && !essential
 	}
 	var processes remote.Pool

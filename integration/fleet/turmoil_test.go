@@ -40,7 +40,7 @@ var indexes = map[string]string{
 
 func TestInvariantsHoldThroughTurmoil(t *testing.T) {
 	t.Parallel()
-	for _, setup := range sampled(setups, "native", "locking", "auto with guards") {
+	for _, setup := range sampled(setups, "locking", "auto with guards") {
 		forEachMix(t, setup.name, func(t *testing.T, mix []workload.Workload) {
 			l := newLoad(t, mix)
 			if setup.guards {

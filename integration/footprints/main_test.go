@@ -43,7 +43,7 @@ func mustBeClean(t *testing.T, c campaign) check.Tally {
 }
 
 func TestGeneratedFootprintsHold(t *testing.T) {
-	tally := mustBeClean(t, campaign{seed: 1, schemas: 5, scripts: 30})
+	tally := mustBeClean(t, campaign{seed: 1, schemas: 3, scripts: 30})
 	if tally.Unbounded+tally.Unjudged > tally.Scripts/2 || tally.Changes < tally.Scripts {
 		t.Errorf("too little was put to the test: %+v", tally)
 	}

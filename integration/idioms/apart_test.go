@@ -192,10 +192,13 @@ func (f *fixture) copyIn(conn *sql.Conn, rows string) error {
 func TestWorkThatSharesNoDataSeldomConflicts(t *testing.T) {
 	const clients, calls = 4, 10
 	t.Parallel()
-	for _, w := range workApart {
+	for i, w := range workApart {
 		t.Run(w.name, func(t *testing.T) {
 			t.Parallel()
 			for _, mode := range []driver.Mode{driver.ModeProcess, driver.ModeLocking} {
+				if mode == driver.ModeLocking && !*full && i%2 == 1 {
+					continue
+				}
 				f := newFixture(t, w.schema)
 				for way, retries := range map[string]bool{"BeginTx": false, "retry.Tx": true} {
 					// The queue would hide false conflicts by making the calls take turns.

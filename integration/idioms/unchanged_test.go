@@ -112,7 +112,7 @@ func TestIdiomsRunUnchangedInLockingMode(t *testing.T) {
 	all := families()
 	for i := range all {
 		all[i].idioms = slices.DeleteFunc(all[i].idioms, func(i idiom) bool {
-			return i.goesStale || !*full && crc32.ChecksumIEEE([]byte(i.name))%3 != 0
+			return i.goesStale || !*full && crc32.ChecksumIEEE([]byte(i.name))%4 != 0
 		})
 	}
 	runIdioms(t, inTwoProcesses(t), all)

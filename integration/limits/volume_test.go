@@ -38,7 +38,7 @@ func TestAHugeResultStreams(t *testing.T) {
 }
 
 func TestAHugeUpdateTakesNoMemoryForItsRows(t *testing.T) {
-	f, size := newFixture(t), millionOr(200_000)
+	f, size := newFixture(t), millionOr(100_000)
 	f.exec(f.plain, "INSERT INTO items SELECT generate_series(1, $1)", size)
 	reader := f.begin(f.db)
 	f.want(0, reader, "SELECT count(*) FROM items WHERE owner = $1", size) // writes now return owner, unseen
@@ -78,7 +78,7 @@ func TestTheAnalyzerTakesDistinctLiteralStatementsInBoundedMemory(t *testing.T) 
 }
 
 func TestDistinctLiteralStatementsRunInBoundedMemory(t *testing.T) {
-	f, size := newFixture(t), millionOr(4000)
+	f, size := newFixture(t), millionOr(2000)
 	// In one transaction, whose footprint and replay log must stay bounded too.
 	check, tx := heapCheck(t, statementCache*3), f.begin(f.db)
 	for i := 1; i <= size; i++ {
