@@ -117,7 +117,7 @@ func TestASessionThatCannotBeProtectedLeavesThePool(t *testing.T) {
 		f.must(run(bump))
 		f.exec(f.plain, "ALTER ROLE "+role+" NOLOGIN")
 		f.exec(f.plain, `SELECT pg_terminate_backend(pid, 10000) FROM pg_locks JOIN pg_stat_activity USING (pid)
-			WHERE locktype = 'advisory' AND classid = ANY ('{1970172672,1970172673,1970172674,1970172675}') AND usename = $1`, role)
+			WHERE locktype = 'advisory' AND classid = ANY ('{1970172672,1970172673,1970172674,1970172675,1970172677}') AND usename = $1`, role)
 		f.wantMessage(run(bump), "08006")
 		f.wantMessage(run(bump), "28000") // from a new connection
 		f.exec(f.plain, "ALTER ROLE "+role+" LOGIN")

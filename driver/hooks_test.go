@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	sqldriver "database/sql/driver"
 	"errors"
+	"sync"
 	"testing"
 
 	"github.com/jackc/pgx/v5"
@@ -46,6 +47,35 @@ func TestAConnectorTakesTheHooksOfStdlib(t *testing.T) {
 	}
 	f.must(db.Close())
 	f.awaitAlone()
+}
+
+// Connections give up their places here, and are opened again.
+func TestHooksSetUpEveryConnectionOnAFullServer(t *testing.T) {
+	f := newFixture(t, "SELECT")
+	role := f.newLogin()
+	f.exec(f.plain, "ALTER ROLE "+role+" CONNECTION LIMIT 3")
+	connector, err := driver.NewConnectorFromConfig(f.poolConfig("user", role, "password", role).ConnConfig,
+		driver.WithAfterConnect(func(ctx context.Context, conn *pgx.Conn) error {
+			return second(conn.Exec(ctx, "SET app.tenant = 'north'"))
+		}),
+		driver.WithResetSession(func(ctx context.Context, conn *pgx.Conn) error {
+			return second(conn.Exec(ctx, "SELECT"))
+		}))
+	f.must(err)
+	db := sql.OpenDB(connector)
+	defer db.Close()
+	db.SetMaxIdleConns(6)
+	var all sync.WaitGroup
+	for range 6 {
+		all.Go(func() {
+			for range 8 {
+				if err := f.try(db, "SELECT current_setting('app.tenant'), pg_sleep(0.005)"); err != nil {
+					t.Error(err)
+				}
+			}
+		})
+	}
+	all.Wait()
 }
 
 func TestARegisteredNameSaysWhatToCall(t *testing.T) {

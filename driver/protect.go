@@ -154,7 +154,8 @@ func (p *protection) Config(ctx context.Context) (*pgconn.Config, error) {
 // MakeRoom serves the control connection.
 func (p *protection) MakeRoom(ctx context.Context) bool {
 	pool := p.pool.Load()
-	return pool != nil && (&poolDialer{pool: pool}).MakeRoom(ctx)
+	// The statements of the pool's PrepareConn must not wait for the control connection, which is the caller.
+	return pool != nil && (&poolDialer{pool: pool}).MakeRoom(Bypass(ctx))
 }
 
 // engineOfPool returns the engine of a pool made after [ProtectPool].

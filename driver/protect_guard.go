@@ -43,6 +43,9 @@ func (w guardedWriter) Write(p []byte) (int, error) {
 			return w.Writer.Write(p)
 		}
 	}
+	if conn, ok := w.Writer.(io.Closer); ok {
+		_ = conn.Close() // or pgx waits for the server to answer a goodbye that it never got
+	}
 	return 0, errUnhooked
 }
 

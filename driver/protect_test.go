@@ -188,6 +188,24 @@ func TestAProtectedPoolOpensAndClosesItsControlConnection(t *testing.T) {
 	}
 }
 
+func TestAProtectedConnIsCancelledAsAnyOther(t *testing.T) {
+	f, ctx := newFixture(t, doctorsSchema), t.Context()
+	config := f.poolConfig().ConnConfig
+	f.must(driver.ProtectConn(config))
+	conn, err := pgx.ConnectConfig(ctx, config)
+	f.must(err)
+	defer conn.Close(ctx)
+	holder := f.begin(f.plain)
+	f.exec(holder, increment, 1)
+	done := make(chan error)
+	go func() { done <- second(conn.Exec(ctx, increment, 1)) }()
+	f.awaitLockWaits(1)
+	f.must(conn.PgConn().CancelRequest(ctx))
+	f.wantCode(<-done, "57014")
+	f.must(holder.Rollback())
+	f.must(second(conn.Exec(ctx, increment, 1)))
+}
+
 func TestAProtectedConnOpensAndClosesItsControlConnection(t *testing.T) {
 	f := newFixture(t, doctorsSchema)
 	config := f.poolConfig("unskew_mode", "process").ConnConfig

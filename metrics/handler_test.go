@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/jackc/pgx/v5/pgxpool"
+
 	"github.com/unskew/unskew/driver"
 	"github.com/unskew/unskew/integration/pgtest"
 	"github.com/unskew/unskew/metrics"
@@ -35,6 +37,7 @@ func TestThePageAnswersOnlyReadsAndAlwaysWithItsPolicy(t *testing.T) {
 		{page, http.MethodGet, "/?view=nonsense", http.StatusNotFound, "the views are"},
 		{page, http.MethodGet, "/?view=audit", http.StatusNotFound, "unskew_mode=observe"},
 		{metrics.NewHandler((*sql.DB)(nil)), http.MethodGet, "/", http.StatusInternalServerError, "unskew driver"},
+		{metrics.NewHandler((*pgxpool.Pool)(nil)), http.MethodGet, "/", http.StatusInternalServerError, "ProtectPool"},
 		{metrics.NewHandler((*driver.Pool)(nil)), http.MethodGet, "/?view=audit", http.StatusInternalServerError, "WrapPool"},
 	} {
 		response := request(c.handler, c.method, c.target)
@@ -61,5 +64,24 @@ func TestAnObservingHandleServesItsAudit(t *testing.T) {
 	text := request(page, http.MethodGet, "/?view=audit")
 	if text.Body.String() != audit.String() || !strings.HasPrefix(text.Header().Get("Content-Type"), "text/plain") {
 		t.Errorf("the text is %q, with %v", text.Body, text.Header())
+	}
+}
+
+func TestAProtectedPoolIsAHandle(t *testing.T) {
+	t.Parallel()
+	config, err := pgxpool.ParseConfig(pgtest.NewDatabase(t))
+	must(t, err)
+	must(t, driver.ProtectPool(config, driver.WithMode(driver.ModeObserve)))
+	pool, err := pgxpool.NewWithConfig(t.Context(), config)
+	must(t, err)
+	defer pool.Close()
+	c := client{T: t, collector: metrics.NewCollector(pool)}
+	_, err = pool.Exec(c.named("setup"), "CREATE TABLE t ()")
+	must(t, err)
+	if got := c.scrape(); got["commits_total{setup}"] != 1 {
+		t.Errorf("the metrics are %v", got)
+	}
+	if response := request(metrics.NewHandler(pool), http.MethodGet, "/?view=audit"); response.Code != http.StatusOK {
+		t.Errorf("the audit has status %d and %q", response.Code, response.Body)
 	}
 }
