@@ -26,15 +26,18 @@ import (
 )
 
 func run(ctx context.Context, out io.Writer, dsn string) error {
-	raw, err := pgxpool.New(ctx, dsn)
+	config, err := pgxpool.ParseConfig(dsn)
 	if err != nil {
 		return err
 	}
-	defer raw.Close()
-	pool, err := driver.WrapPool(raw)
+	if err := driver.ProtectPool(config); err != nil {
+		return err
+	}
+	pool, err := pgxpool.NewWithConfig(ctx, config)
 	if err != nil {
 		return err
 	}
+	defer pool.Close()
 	_, err = pool.Exec(ctx, `CREATE TABLE doctors (name text PRIMARY KEY, on_call boolean NOT NULL);
 		INSERT INTO doctors VALUES ('ann', true), ('bob', true)`)
 	if err != nil {
@@ -60,7 +63,7 @@ func run(ctx context.Context, out io.Writer, dsn string) error {
 }
 
 // leave takes a doctor off call, unless nobody else is on.
-func leave(ctx context.Context, pool *driver.Pool, name string) error {
+func leave(ctx context.Context, pool *pgxpool.Pool, name string) error {
 	return retry.PgxTx(ctx, pool, pgx.TxOptions{}, func(tx pgx.Tx) error {
 		var onCall int
 		err := tx.QueryRow(ctx, "SELECT count(*) FROM doctors WHERE on_call").Scan(&onCall)

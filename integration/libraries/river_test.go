@@ -9,9 +9,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/riverqueue/river"
 	"github.com/riverqueue/river/riverdriver/riverdatabasesql"
+	"github.com/riverqueue/river/riverdriver/riverpgxv5"
 	"github.com/riverqueue/river/rivermigrate"
 
 	"github.com/unskew/unskew/retry"
@@ -105,6 +107,47 @@ func TestRiverRunsEachJobOnceWithNoBypass(t *testing.T) {
 		}
 		f.wantStored("SELECT count(*) || ' ' || count(DISTINCT order_id) FROM shipped", "60 60")
 		f.wantStored("SELECT count(*) || ' ' || max(attempt) FROM river_job", "60 1")
+	})
+}
+
+// River polls once an hour here, so it learns of the jobs only by LISTEN.
+func TestRiverRunsOnARealPool(t *testing.T) {
+	t.Parallel()
+	onBothDrivers(t, func(f *fixture) {
+		ctx, cancel := context.WithTimeout(f.Context(), time.Minute)
+		defer cancel()
+		pool, logger := f.pool(nil), slog.New(slog.NewTextHandler(complaints{f.T}, &slog.HandlerOptions{Level: slog.LevelError}))
+		migrator, err := rivermigrate.New(riverpgxv5.New(pool), &rivermigrate.Config{Logger: logger})
+		f.must(err)
+		f.must(second(migrator.Migrate(ctx, rivermigrate.DirectionUp, nil)))
+		f.must(second(pool.Exec(ctx, "CREATE TABLE shipped (id serial PRIMARY KEY, order_id int)")))
+
+		workers := river.NewWorkers()
+		river.AddWorker(workers, river.WorkFunc(func(ctx context.Context, job *river.Job[shipment]) error {
+			return retry.PgxTx(ctx, pool, pgx.TxOptions{}, func(tx pgx.Tx) error {
+				if _, err := tx.Exec(ctx, "INSERT INTO shipped (order_id) VALUES ($1)", job.Args.Order); err != nil {
+					return err
+				}
+				return second(river.JobCompleteTx[*riverpgxv5.Driver](ctx, tx, job))
+			})
+		}))
+		client, err := river.NewClient(riverpgxv5.New(pool), &river.Config{
+			Logger: logger, Workers: workers, Queues: map[string]river.QueueConfig{river.QueueDefault: {MaxWorkers: 10}},
+			FetchCooldown: 5 * time.Millisecond, FetchPollInterval: time.Hour,
+		})
+		f.must(err)
+		f.must(client.Start(ctx))
+		defer func() { f.must(client.Stop(context.WithoutCancel(ctx))) }()
+
+		var jobs []river.InsertManyParams
+		for i := range 10 {
+			jobs = append(jobs, river.InsertManyParams{Args: shipment{i}})
+		}
+		f.must(second(client.InsertManyFast(ctx, jobs))) // by COPY
+		for waiting := true; waiting && !f.Failed(); time.Sleep(10 * time.Millisecond) {
+			f.must(pool.QueryRow(ctx, "SELECT EXISTS (SELECT FROM river_job WHERE state <> 'completed')").Scan(&waiting))
+		}
+		f.wantStored("SELECT count(*) || ' ' || count(DISTINCT order_id) FROM shipped", "10 10")
 	})
 }
 

@@ -26,6 +26,7 @@ var queryLibraries = map[string]func(*fixture) library{
 	"bun":               bunLibrary,
 	"sqlc database-sql": sqlcStdLibrary,
 	"sqlc pgx":          sqlcPgxLibrary,
+	"sqlc wrapped pool": sqlcWrappedLibrary,
 }
 
 const whoIsOnCall = "SELECT coalesce(string_agg(name, ' ' ORDER BY id), '') FROM doctors WHERE on_call"

@@ -47,20 +47,36 @@ type pool interface {
 	retry.PgxDB
 }
 
-func (f *fixture) pool() pool {
+func (f *fixture) pool(tracer pgx.QueryTracer) *pgxpool.Pool {
+	config, err := pgxpool.ParseConfig(f.dsn)
+	f.must(err)
+	config.ConnConfig.Tracer, config.MaxConns = tracer, 16
+	if f.driver != "pgx" {
+		f.must(driver.ProtectPool(config, driver.WithReplay(!f.noReplay)))
+	}
+	pool, err := pgxpool.NewWithConfig(f.Context(), config)
+	f.must(err)
+	f.Cleanup(pool.Close)
+	return pool
+}
+
+func (f *fixture) wrappedPool() pool {
+	if f.driver == "pgx" {
+		return f.pool(nil)
+	}
 	raw, err := pgxpool.New(f.Context(), f.dsn)
 	f.must(err)
 	f.Cleanup(raw.Close)
-	if f.driver == "pgx" {
-		return raw
-	}
 	wrapped, err := driver.WrapPool(raw, driver.WithReplay(!f.noReplay))
 	f.must(err)
 	return wrapped
 }
 
-func sqlcPgxLibrary(f *fixture) library {
-	ctx, pool := f.Context(), f.pool()
+func sqlcPgxLibrary(f *fixture) library     { return sqlcOn(f, f.pool(nil)) }
+func sqlcWrappedLibrary(f *fixture) library { return sqlcOn(f, f.wrappedPool()) }
+
+func sqlcOn(f *fixture, pool pool) library {
+	ctx := f.Context()
 	on := func(tx pgx.Tx) rota {
 		q := sqlcpgx.New(pool).WithTx(tx)
 		return rota{
@@ -102,7 +118,7 @@ func TestSqlcForPgxDoesItsOrdinaryWork(t *testing.T) {
 	t.Parallel()
 	onBothDrivers(t, func(f *fixture) {
 		f.createDoctors()
-		ctx, q := f.Context(), sqlcpgx.New(f.pool())
+		ctx, q := f.Context(), sqlcpgx.New(f.pool(nil))
 		ann, err := q.Hire(ctx, sqlcpgx.HireParams{Name: "ann", Ward: 1})
 		f.must(err)
 		f.want(ann, "{1 ann 1 true}")

@@ -126,7 +126,7 @@ func TestWaysRoundTheWrapperAreTrackedOrNotAsDocumented(t *testing.T) {
 func TestWriteSkewBetweenLargeObjectsIsStopped(t *testing.T) {
 	t.Parallel()
 	onBothDrivers(t, func(f *fixture) {
-		ctx, pool := f.Context(), f.pool()
+		ctx, pool := f.Context(), f.wrappedPool()
 		f.must(second(f.plain.Exec("SELECT lo_from_bytea(1, 'a'), lo_from_bytea(2, 'b')")))
 		overwrite := func(from, to uint32) pgx.Tx {
 			tx, err := pool.BeginTx(ctx, pgx.TxOptions{})
