@@ -119,7 +119,7 @@ type Snapshot struct {
 // Source is a handle.
 type Source interface{ Snapshot() Snapshot }
 
-// SourceOf finds the Source behind a *sql.DB or a *driver.Pool. Package driver sets
+// SourceOf finds the Source behind a *sql.DB or a pool. Package driver sets
 // it, which spares both an exported method that only unskew could use.
 var SourceOf func(handle any) (Source, error)
 
