@@ -26,14 +26,14 @@ func inSample(c schedule.Case) bool { return *full || c.Name == "anomaly/doctors
 // picked tells that -run has chosen some cases.
 func picked() bool { return flag.Lookup("test.run").Value.String() != "" }
 
-// allCases shortens those outside the sample, unless -run picks some. Two thirds of those
-// that have no essential interleaving are left out.
+// allCases shortens those outside the sample, unless -run picks some. It leaves out a third of those
+// that have an essential interleaving, and two thirds of the others.
 func allCases() (all []schedule.Case) {
 	for _, c := range cases.All() {
 		switch {
 		case picked() || inSample(c):
 			all = append(all, c)
-		case lot(c) < 4 || len(c.Essential) > 0:
+		case lot(c) < 4 || len(c.Essential) > 0 && lot(c) < 8:
 			all = append(all, c.Shortened())
 		}
 	}

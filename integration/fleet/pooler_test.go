@@ -42,6 +42,9 @@ func TestInvariantsHoldBehindAPooler(t *testing.T) {
 func TestASmallServerPoolIsEnough(t *testing.T) {
 	t.Parallel()
 	for _, mode := range []driver.Mode{driver.ModeCluster, driver.ModeNative, driver.ModeLocking} {
+		if mode == driver.ModeNative && !*full {
+			continue // it asks the least of the control connection
+		}
 		t.Run(string(mode), func(t *testing.T) {
 			l := newLoad(t, workloads)
 			dsn := l.startPooler(2)

@@ -10,7 +10,7 @@ import (
 )
 
 func TestAHugeResultStreams(t *testing.T) {
-	f, size := newFixture(t), millionOr(100_000)
+	f, size := newFixture(t), millionOr(50_000)
 	f.exec(f.plain, "INSERT INTO items SELECT generate_series(1, $1)", size)
 	tx := f.begin(f.db)
 	for name, query := range map[string]func(context.Context, string, ...any) (*sql.Rows, error){

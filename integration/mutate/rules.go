@@ -32,7 +32,7 @@ var (
 )
 
 var mutations = []mutation{
-	{"widening: what is not understood touches every table", planner + "widest.go",
+	{"widening: what is not understood touches every table", "analyzer/internal/planned/widest.go",
 		`= everything, "", nil`, `= template.Template{}, "", nil`, cases("hidden/dynamic")},
 	{"widening: a comparison with NULL", planner + "predicate.go",
 		"return nil, value // under transform_null_equals", "return f, value //", cases("value/transform")},
@@ -103,7 +103,7 @@ var mutations = []mutation{
 	{"locks: rows are sorted before they are locked", planner + "lock.go",
 		"len(q.GetSortClause()) > 0", "false", tortureTests},
 	{"locks: no row is not a locked row", "analyzer/internal/template/template.go",
-		"a.Seal.apply(&access, x.Outcome.Rows)", "a.Seal.apply(&access, max(1, x.Outcome.Rows))", tortureTests},
+		"a.Seal.apply(&access, x.Outcome)", "a.Seal.apply(&access, stmt.Outcome{Rows: max(1, x.Outcome.Rows)})", tortureTests},
 	{"locks: DO NOTHING locks no row", planner + "constraint.go",
 		"probed, !c.stepsRound", "probed, true || !c.stepsRound", tortureTests},
 	{"locks: a cursor or a handler may not keep them", planner + "lock.go",
@@ -121,7 +121,7 @@ var mutations = []mutation{
 		[2]string{"./integration/faults", "Truncate|SchemaNowSays"}},
 	{"session: a commit with no answer stays committing", session + "transaction.go", "how == txn.Settle && r.term != nil", "false && r.term != nil",
 		[2]string{"./integration/faults", "CountsAgainstLater"}},
-	{"session: a replay must give the same answers", "internal/replay/log.go", "c.Ran && digest != c.Digest", "false", [2]string{"./driver", "Replay|Skew"}},
+	{"session: a replay must give the same answers", "internal/replay/log.go", "digest == c.Digest || c.Relocked", "true", [2]string{"./driver", "Replay|Skew"}},
 	{"state machine: no commit without certifying", "internal/txn/machine.go", "Commit: to(Certifying, Certify)", "Commit: to(Committing, SendCommit)", machineTests},
 	{"state machine: a commit with no answer is settled", "internal/txn/machine.go", "to(Closed, Settle, Forget)", "to(Closed, EndAborted, Forget)", machineTests},
 

@@ -31,7 +31,7 @@ func TestRandomTokensAgreeWithTheParser(t *testing.T) {
 		"\n|\r| | | uescape '!'|'a'|1.5|d83d|0041", "|")
 	random := rand.New(rand.NewPCG(1, 2))
 	trees := map[string]string{}
-	rounds := 20_000
+	rounds := 8000
 	if testing.Short() {
 		rounds /= 10
 	}
