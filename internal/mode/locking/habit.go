@@ -18,8 +18,8 @@ type habit struct {
 	share atomic.Int32
 	// reads is set once one has committed with no write.
 	reads atomic.Bool
-	// failedTurns counts the readers that turned writer with no retry loop, and have not committed.
-	failedTurns atomic.Int32
+	// failedTurn is set once a reader with no retry loop has failed to turn writer.
+	failedTurn atomic.Bool
 
 	guesses atomic.Pointer[[]*guess]
 
@@ -43,7 +43,7 @@ const (
 // that does so can lose, so with no retry loop that takes a transaction that has always written,
 // or that has failed for beginning as a reader.
 func (h *habit) expectsWrite(looped bool) bool {
-	return h.failedTurns.Load() > 0 || h.share.Load() > 0 && (looped || !h.reads.Load())
+	return h.failedTurn.Load() || h.share.Load() > 0 && (looped || !h.reads.Load())
 }
 
 func (h *habit) learn(tx *txn.Txn, outcome mode.Outcome, writer bool) {

@@ -209,8 +209,9 @@ func (r *run) BeforeStatement(s mode.Statement) error {
 		}
 		r.habit.noteWrites(s.Footprint().Writes)
 		if r.habit != nil && !r.Tx.Looped {
-			r.hints().turned = true
-			r.habit.failedTurns.Add(1)
+			if r.hints().turned = true; !r.Replay.CanReplay() {
+				r.habit.failedTurn.Store(true)
+			}
 		}
 		return r.startAgain("its first write, in a transaction whose reads cannot be repeated", nil)
 	}
@@ -272,8 +273,8 @@ func (r *run) End(outcome mode.Outcome) {
 	}
 	if outcome != mode.Unknown && r.habit != nil {
 		r.habit.learn(r.Tx, outcome, r.writer)
-		if h, _ := r.Tx.Hints.OfMode.(*hints); h != nil && h.turned && outcome == mode.Committed {
-			r.habit.failedTurns.Add(-1)
+		if h, _ := r.Tx.Hints.OfMode.(*hints); h != nil && h.turned && r.writer && outcome == mode.Aborted && !r.Tx.Traits.Has(writing) {
+			r.habit.failedTurn.Store(true) // its replay did not get as far as the write
 		}
 	}
 }

@@ -88,7 +88,11 @@ func (r *run) addRowLock(traits stmt.Traits, f conflict.Footprint) {
 		}
 		row = &f.Writes[i]
 	}
-	if cat := r.Schema.Peek(); row != nil && r.MayLockRows(row.Table) && guard.IsOneRow(cat, *row) {
+	// A row that may not exist yet would be locked by some first, and by others last.
+	if row == nil || slices.ContainsFunc(f.Writes, func(w conflict.Access) bool { return w.Manner == conflict.Inserts && w.Table == row.Table }) {
+		return
+	}
+	if cat := r.Schema.Peek(); r.MayLockRows(row.Table) && guard.IsOneRow(cat, *row) {
 		if sql, args, ok := rowlock.Companion(cat, r.Schema.Scope(), *row, rowlock.NoKeyUpdate, false); ok {
 			r.Server.Add(backend.Statement{SQL: sql, Args: args})
 		}
@@ -121,7 +125,7 @@ func (r *run) watchWait(locks keylock.Set, holdsNothing bool) {
 	// Most waits are of those that hold nothing, and are no deadlock.
 	first, w, setup := lookPause/2, &watch{locks: locks, givesWay: r.Replay.CanReplay()}, r.Setup
 	switch {
-	case !w.givesWay:
+	case !w.givesWay, r.Replay.SawData() && !r.Tx.Traits.Has(writing): // the other is about to change what it has read
 		first = 3 * lookPause
 	case holdsNothing:
 		first = 2 * lookPause
